@@ -1,0 +1,1 @@
+"""Linearised canonical transformation theory (L-CTSD) on CPUs and GPUs."""

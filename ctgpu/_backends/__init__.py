@@ -1,0 +1,1 @@
+"""A handful of primitives, on NumPy and on CUDA."""

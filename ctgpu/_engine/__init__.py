@@ -1,0 +1,1 @@
+"""Block tensors, and the compiler that turns terms into replayable plans."""

@@ -1,0 +1,1 @@
+"""Every source of a reference wavefunction, turned into one validated record."""

@@ -1,0 +1,1 @@
+"""The series for the effective Hamiltonian, and the Newton solver."""

@@ -1,0 +1,1 @@
+"""The equations of L-CTSD, written once as terms."""

@@ -1,0 +1,1 @@
+"""Native sources: C++ for the CPU and CUDA C for the GPU."""
