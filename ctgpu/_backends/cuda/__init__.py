@@ -1,0 +1,1 @@
+"""The CUDA back end. No module here imports CuPy until a back end is started."""

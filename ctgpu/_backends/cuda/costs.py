@@ -1,0 +1,88 @@
+"""How instructions become launches. Needs neither CuPy nor a GPU."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+from math import inf
+
+from ctgpu._backends.ops import Gemm, Op
+
+WORKSPACE = 256 << 20
+"""Bytes allowed for the workspace of cuBLAS and cuTENSOR, and for the descriptors of programs."""
+
+SLOTS_PER_BIND = 256
+"""Slot addresses that one launch carries in its arguments; as in `common.cuh`."""
+GEMM_TILE = 32
+"""The edge of a tile of the grouped product, along m, n and k; as in `gemm.cu`."""
+
+# Round figures for a data-centre GPU, in microseconds. They are assumed, not measured, and only
+# decide which of two correct routes a product takes.
+_LAUNCH = 6.0
+_CUBLAS_CALL = 10.0
+_CUBLAS_FLOP = 1 / 12e6
+_GROUPED_FLOP = 1 / 2.5e6
+_GROUPED_STEP = 1.0  # a thread block takes its steps along k one after the other
+
+_CUBLAS_EXTENT = 2**31 - 1
+
+Block = tuple[int, int, int, int, int, int]
+
+
+def tiles(extent: int) -> int:
+    """How many tiles of the grouped product cover `extent`."""
+    return -(-extent // GEMM_TILE)
+
+
+def _busy(block: Block) -> float:
+    m, n, k = block[:3]
+    return 2 * tiles(m) * tiles(n) * tiles(k) * GEMM_TILE**3 * _GROUPED_FLOP
+
+
+def _grouped_time(blocks: Sequence[Block]) -> float:
+    if not blocks:
+        return 0.0
+    longest = max(tiles(block[2]) for block in blocks) * _GROUPED_STEP
+    return _LAUNCH + max(longest, sum(map(_busy, blocks)))
+
+
+def _cublas_time(block: Block) -> float:
+    m, n, k = block[:3]
+    if k == 0 or max(m, n, k) > _CUBLAS_EXTENT:
+        return inf
+    return _CUBLAS_CALL + 2 * m * n * k * _CUBLAS_FLOP
+
+
+@lru_cache(maxsize=4096)
+def split(blocks: tuple[Block, ...]) -> tuple[tuple[Block, ...], tuple[Block, ...]]:
+    """The blocks that share one launch of the grouped kernel, and those that go to cuBLAS."""
+    ranked = sorted(blocks, key=lambda block: _grouped_time([block]) - _cublas_time(block))
+    cut = min(
+        range(len(ranked) + 1),
+        key=lambda n: _grouped_time(ranked[:n]) + sum(map(_cublas_time, ranked[n:])),
+    )
+    return tuple(ranked[:cut]), tuple(ranked[cut:])
+
+
+def slots_used(ops: Sequence[Op]) -> list[int]:
+    """The slots that `ops` name, in ascending order."""
+    used = set()
+    for op in ops:
+        if isinstance(op, Gemm):
+            used.update((op.a.slot, op.b.slot, op.c.slot))
+        else:
+            used.add(op.target.ref.slot)
+            used.update(source.view.ref.slot for source in op.sources)
+    return sorted(used)
+
+
+def launches(ops: Sequence[Op]) -> int:
+    """Kernels and cuBLAS calls in one run of `ops`, with those that hand over the slots."""
+    count = -(-len(slots_used(ops)) // SLOTS_PER_BIND)
+    for op in ops:
+        if isinstance(op, Gemm):
+            grouped, single = split(op.blocks)
+            count += bool(grouped) + len(single)
+        else:
+            count += 1
+    return count

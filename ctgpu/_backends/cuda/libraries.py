@@ -1,0 +1,107 @@
+"""Finding the driver, CuPy and the NVIDIA libraries, with an error of its own for each."""
+
+from __future__ import annotations
+
+import ctypes
+import sys
+from contextlib import suppress
+from importlib import import_module
+from typing import Any, NamedTuple
+
+from ctgpu._errors import BackendError
+
+INSTALL = (
+    "pip install 'ctgpu[cuda13]', or 'ctgpu[cuda12]' if nvidia-smi reports a CUDA version below 13"
+)
+
+_INSUFFICIENT_DRIVER = 35  # cudaErrorInsufficientDriver
+_NO_DEVICE = 100  # cudaErrorNoDevice
+
+
+class Libraries(NamedTuple):
+    """The modules that the back end calls."""
+
+    cupy: Any
+    cupyx: Any
+    cublas: Any
+    cutensor: Any
+
+
+def driver_present() -> bool:
+    """Whether the NVIDIA driver's library loads."""
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    return True
+
+
+def require_driver() -> None:
+    """Raise unless there is an NVIDIA driver."""
+    if not driver_present():
+        raise BackendError(
+            "No NVIDIA driver was found (libcuda does not load). To use a GPU, install the "
+            "driver, or give the container or batch job access to one."
+        )
+
+
+def load() -> Libraries:
+    """Import CuPy and its libraries, and make sure that they have a device to run on."""
+    cupy = _import_cupy()
+    require_driver()
+    _require_device(cupy)
+    try:
+        cublas = import_module("cupy_backends.cuda.libs").cublas
+    except (ImportError, AttributeError, OSError, RuntimeError) as error:
+        raise BackendError(f"cuBLAS does not load ({error}). Install it: {INSTALL}.") from error
+    return Libraries(cupy, import_module("cupyx"), cublas, import_cutensor())
+
+
+def version_text(version: int) -> str:
+    """A CUDA version number, such as 12040, as 12.4."""
+    return f"{version // 1000}.{version % 1000 // 10}"
+
+
+def import_cutensor() -> Any:
+    """CuPy's wrapper of cuTENSOR."""
+    # The wrapper links to cuTENSORMg too, but CuPy does not look for that in NVIDIA's wheels. If
+    # the search fails, the system's loader may still find the library.
+    with suppress(ImportError, OSError, RuntimeError):
+        pathfinder = import_module("cuda.pathfinder")
+        pathfinder.load_nvidia_dynamic_lib("cutensor")
+        pathfinder.load_nvidia_dynamic_lib("cutensorMg")
+    try:
+        return import_module("cupyx.cutensor")
+    except (ImportError, OSError, RuntimeError) as error:
+        raise BackendError(f"cuTENSOR does not load ({error}). Install it: {INSTALL}.") from error
+
+
+def _import_cupy() -> Any:
+    try:
+        cupy = import_module("cupy")
+    except (ImportError, OSError, RuntimeError) as error:
+        missing = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
+        state = "is not installed" if missing else f"does not load ({str(error).strip()})"
+        raise BackendError(f"CuPy {state}. To use a GPU: {INSTALL}.") from error
+    if int(cupy.__version__.split(".")[0]) < 14:
+        raise BackendError(f"CuPy {cupy.__version__} is older than 14. Upgrade it: {INSTALL}.")
+    return cupy
+
+
+def _require_device(cupy: Any) -> None:
+    runtime = cupy.cuda.runtime
+    try:
+        if runtime.getDeviceCount() > 0:
+            return
+    except runtime.CUDARuntimeError as error:
+        if error.status == _INSUFFICIENT_DRIVER:
+            raise BackendError(
+                f"The NVIDIA driver, which supports CUDA {version_text(runtime.driverGetVersion())}"
+                f", is too old for this build of CuPy. Update the driver, or {INSTALL}."
+            ) from error
+        if error.status != _NO_DEVICE:
+            raise BackendError(f"CUDA does not start ({error}). Check nvidia-smi.") from error
+    raise BackendError(
+        "The NVIDIA driver sees no CUDA device. Check nvidia-smi and CUDA_VISIBLE_DEVICES, or ask "
+        "the batch system for a GPU."
+    )
