@@ -1,0 +1,1 @@
+"""Benchmarks of ctgpu, each run from the checkout as ``python -m bench.<name>``."""
