@@ -1,0 +1,154 @@
+"""The working orbitals: adapted to symmetry, semicanonical, and natural in the active space."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctgpu._reference.checks import largest
+from ctgpu._reference.problem import Index, Real
+from ctgpu._reference.source import Source
+from ctgpu._reference.symmetry import (
+    TOLERANCE,
+    adapt,
+    is_diagonal,
+    parity,
+    span,
+    subgroup,
+)
+
+CORE, ACTIVE, VIRTUAL = range(3)
+
+
+@dataclass(frozen=True, eq=False)
+class WorkingOrbitals:
+    rotation: Real
+    """`[i, x]`: the coefficient of the caller's orbital i in working orbital x."""
+    spaces: Index
+    irreps: Index
+    irrep_names: tuple[str, ...]
+    generators: list[int]
+    """The operations of the source's group that hold."""
+
+    def counts(self, space: int) -> tuple[int, ...]:
+        irreps = self.irreps[self.spaces == space]
+        return tuple(np.bincount(irreps, minlength=len(self.irrep_names)).tolist())
+
+
+def active_irreps(source: Source, operations: Sequence[int] | None = None) -> Index:
+    """Irreps of the caller's active orbitals, under those operations that do not mix them."""
+    group, n = source.group, len(source.active)
+    if group is None:
+        return np.zeros(n, dtype=np.intp)
+    matrices = {}
+
+    def is_pure(operation: int) -> bool:
+        matrix = group.within(operation, source.orbitals[:, source.active], source.metric)
+        if matrix is None or not is_diagonal(matrix):
+            return False
+        matrices[operation] = matrix
+        return True
+
+    generators = subgroup(group.operations if operations is None else operations, is_pure)
+    return adapt([matrices[g] for g in generators], n)[1]
+
+
+def _symmetries(
+    source: Source, spaces: Sequence[Index], fock: Real, couplings: Real, log: Callable[[str], None]
+) -> dict[int, list[Real]]:
+    """Generators of the operations that hold, each with its matrix in every orbital space."""
+    group = source.group
+    if group is None:
+        return {}
+    correlated = np.concatenate(spaces)
+    bounds = np.cumsum([0, *map(len, spaces)])
+    fock = fock[np.ix_(correlated, correlated)]
+    found: dict[int, list[Real]] = {}
+    culprits: set[str] = set()
+
+    def culprit(operation: int) -> str | None:
+        odd = parity(np.arange(len(couplings)), operation)
+        # A coupling sums over all forbidden integrals, so it is allowed more than one element is.
+        if largest(couplings[odd[:, None] != odd]) > 10 * TOLERANCE:
+            return "the two-electron integrals"
+        whole = np.zeros_like(fock)
+        blocks = []
+        for columns, start, stop in zip(spaces, bounds, bounds[1:], strict=False):
+            block = group.within(operation, source.orbitals[:, columns], source.metric)
+            if block is None:
+                return "the orbitals"
+            whole[start:stop, start:stop] = block
+            blocks.append(block)
+        if not source.wavefunction.is_invariant(blocks[ACTIVE]):
+            return "the state"
+        if largest(whole @ fock - fock @ whole) > 2 * TOLERANCE:
+            return "the Hamiltonian"
+        found[operation] = blocks
+        return None
+
+    def holds(operation: int) -> bool:
+        if cause := culprit(operation):
+            culprits.add(cause)
+        return cause is None
+
+    generators = subgroup(group.operations, holds)
+    if culprits:
+        kept = f"a subgroup of order {1 << len(generators)}" if generators else "no symmetry"
+        log(f"{group.name} symmetry is broken by {' and '.join(sorted(culprits))}: using {kept}")
+    return found
+
+
+def _natural(density: Real, fock: Real) -> Real:
+    """Natural orbitals by falling occupation. The Fock matrix settles those that are degenerate."""
+    values, vectors = np.linalg.eigh(-density)
+    for cluster in np.split(np.arange(len(values)), np.flatnonzero(np.diff(values) > 1e-11) + 1):
+        if len(cluster) > 1:
+            block = vectors[:, cluster]
+            vectors[:, cluster] = block @ np.linalg.eigh(block.T @ fock @ block)[1]
+    return vectors
+
+
+def working_orbitals(
+    source: Source,
+    spaces: Sequence[Index],
+    fock: Real,
+    dm1: Real,
+    couplings: Real,
+    log: Callable[[str], None],
+) -> WorkingOrbitals:
+    """Rotate within the correlated core, active and virtual columns of the caller's orbitals.
+
+    `fock` spans all the caller's orbitals, and `couplings` is the Coulomb matrix between the
+    probes of the source's group.
+    """
+    symmetries = _symmetries(source, spaces, fock, couplings, log)
+    adapted = [
+        adapt([blocks[space] for blocks in symmetries.values()], len(columns))
+        for space, columns in enumerate(spaces)
+    ]
+    # Only the irreps that the correlated orbitals generate are kept, and numbered afresh.
+    needed = span(np.unique(np.concatenate([labels for _, labels in adapted])).tolist())
+    rotation = np.zeros((len(fock), sum(map(len, spaces))))
+    kinds: list[tuple[int, int]] = []
+    for irrep, label in enumerate(needed):
+        for space, (columns, (vectors, labels)) in enumerate(zip(spaces, adapted, strict=True)):
+            block = vectors[:, labels == label]
+            if not block.size:
+                continue
+            energies = block.T @ fock[np.ix_(columns, columns)] @ block
+            if space == ACTIVE:
+                block = block @ _natural(block.T @ dm1 @ block, energies)
+            else:
+                block = block @ np.linalg.eigh(energies)[1]
+            size = block.shape[1]
+            block *= np.sign(block[np.abs(block).argmax(axis=0), np.arange(size)])
+            rotation[columns, len(kinds) : len(kinds) + size] = block
+            kinds += [(space, irrep)] * size
+    generators = list(symmetries)
+    names = source.group.names(generators) if source.group and len(needed) > 1 else ["A"]
+    space_of, irrep_of = np.array(kinds, dtype=np.intp).reshape(-1, 2).T
+    return WorkingOrbitals(
+        rotation, space_of, irrep_of, tuple(names[label] for label in needed), generators
+    )

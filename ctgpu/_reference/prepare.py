@@ -1,0 +1,165 @@
+"""The one path from any reference to a `Problem`."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ctgpu._backends.base import Array, Backend
+from ctgpu._backends.cpu import NumpyBackend
+from ctgpu._engine.densities import rotate
+from ctgpu._errors import CTWarning, InputError
+from ctgpu._reference.from_pyscf import pyscf_source
+from ctgpu._reference.frozen import chemical_core, frozen_columns
+from ctgpu._reference.integrals import ExactIntegrals, Fit, FittedIntegrals, choose_fit
+from ctgpu._reference.orbitals import ACTIVE, CORE, VIRTUAL, active_irreps, working_orbitals
+from ctgpu._reference.problem import Index, Integrals, Problem, Real, States
+from ctgpu._reference.record import Reference, record_source
+from ctgpu._reference.rediagonalise import follow_states
+from ctgpu._reference.repulsion import Direct, Stored
+from ctgpu._reference.source import Source
+from ctgpu._reference.symmetry import span
+from ctgpu._reference.wavefunction import CIStates
+
+ENERGY_TOLERANCE = 1e-6
+"""How far the rebuilt energy may be from the source's, in hartree."""
+APPROXIMATE_WARNING, APPROXIMATE_TOLERANCE = 1e-4, 1e-2
+"""The same for a solver such as DMRG, whose energy comes before its last truncation."""
+
+
+def prepare(
+    source: Any,
+    *,
+    frozen: Any = 0,
+    root: int | None = None,
+    density_fit: Any = None,
+    log: Callable[[str], None] = lambda line: None,
+) -> Problem:
+    """Check a `Reference` or a PySCF object, and put it in the working orbitals."""
+    if isinstance(source, Reference):
+        common = record_source(source, root)
+    else:
+        common = pyscf_source(source, root)
+    columns = frozen_columns(frozen, common)
+    fit = choose_fit(common, density_fit)
+    if fit is not None:
+        log(f"Density fitting with {fit.size} functions ({fit.description})")
+    if len(weights := common.wavefunction.weights) > 1:
+        log(f"State-averaged densities, with weights {', '.join(f'{w:.4g}' for w in weights)}")
+    return _problem(common, columns, fit, log)
+
+
+def _problem(
+    source: Source, frozen: Index | None, fit: Fit | None, log: Callable[[str], None]
+) -> Problem:
+    wavefunction, c = source.wavefunction, source.orbitals
+    orbsym = active_irreps(source)
+    dm1, dm2 = wavefunction.dm12(orbsym)
+    fock, energy, couplings = _fock_and_energy(source, dm1, dm2)
+    _check_energy(source, energy)
+
+    if frozen is None:
+        frozen = chemical_core(source, fock.diagonal(), log)
+    taken = np.concatenate([source.core, source.active, frozen])
+    spaces = [
+        np.setdiff1d(source.core, frozen),
+        source.active,
+        np.setdiff1d(np.arange(c.shape[1]), taken),
+    ]
+    if not sum(map(len, spaces)):
+        raise InputError("frozen leaves no orbital to correlate.")
+    working = working_orbitals(source, spaces, fock, dm1, couplings, log)
+    orbitals = c @ working.rotation
+    is_active = working.spaces == ACTIVE
+    u = np.ascontiguousarray(working.rotation[source.active][:, is_active])
+    occupations = np.where(working.spaces == CORE, 2.0, 0.0)
+    occupations[is_active] = np.clip((u.T @ dm1 @ u).diagonal(), 0, 2)
+    fock = working.rotation.T @ fock @ working.rotation
+    fock = np.where(working.irreps[:, None] == working.irreps, (fock + fock.T) / 2, 0.0)
+
+    integrals: Integrals
+    if fit is not None:
+        integrals = FittedIntegrals(fit.build, orbitals, fit.size)
+    else:
+        assert isinstance(source.repulsion, Stored | Direct)
+        integrals = ExactIntegrals(source.repulsion, orbitals)
+
+    def dm3(backend: Backend) -> Array:
+        return rotate(backend, wavefunction.dm3(backend, orbsym), u)
+
+    def rediagonalise(constant: float, h1: Real, eri: Real) -> States:
+        assert isinstance(wavefunction, CIStates)
+        irreps = active_irreps(source, span(working.generators))
+        states, energies, overlaps = follow_states(wavefunction.states, irreps, h1, eri)
+        relaxed = replace(source, wavefunction=replace(wavefunction, states=states), energy=None)
+        return States(
+            tuple(constant + e for e in energies),
+            overlaps,
+            lambda: _problem(relaxed, frozen, fit, lambda line: None),
+        )
+
+    return Problem(
+        n_core=working.counts(CORE),
+        n_active=working.counts(ACTIVE),
+        n_virtual=working.counts(VIRTUAL),
+        n_frozen=len(frozen),
+        irrep_names=working.irrep_names,
+        e_ref=energy,
+        weights=wavefunction.weights,
+        fock=fock,
+        occupations=occupations,
+        dm2=rotate(NumpyBackend(), dm2, u),
+        dm3=dm3 if wavefunction.has_dm3 else None,
+        integrals=integrals,
+        orbitals=orbitals,
+        metric=source.metric,
+        frozen_orbitals=c[:, np.intersect1d(source.core, frozen)],
+        labels=np.abs(working.rotation).argmax(axis=0),
+        active_rotation=u,
+        n_electrons=wavefunction.n_electrons,
+        rediagonalise=rediagonalise if isinstance(wavefunction, CIStates) else None,
+    )
+
+
+def _fock_and_energy(source: Source, dm1: Real, dm2: Real) -> tuple[Real, float, Real]:
+    """The Fock matrix in the caller's orbitals, the energy, and the couplings of the probes.
+
+    The energy is the mean field's, plus the active integrals times the 2-RDM's cumulant.
+    """
+    c, n_core = source.orbitals, len(source.core)
+    occupied = c[:, np.concatenate([source.core, source.active])]
+    density = 2 * np.eye(occupied.shape[1])
+    density[n_core:, n_core:] = dm1
+    fock = source.hcore + source.repulsion.mean_field(occupied, density)
+    probes = source.group.probes() if source.group else np.zeros((0, len(c), len(c)))
+    eri, couplings = source.repulsion.couplings(occupied[:, n_core:], probes)
+    product = np.einsum("pr,qs->pqrs", dm1, dm1)
+    cumulant = dm2 - product + product.swapaxes(2, 3) / 2
+    mean = np.vdot(density, occupied.T @ (source.hcore + fock) @ occupied)
+    energy = source.constant + (mean + np.einsum("prqs,pqrs->", eri, cumulant)) / 2
+    return c.T @ fock @ c, float(energy), couplings
+
+
+def _check_energy(source: Source, energy: float) -> None:
+    if not np.isfinite(energy):
+        raise InputError("The reference's integrals or densities contain NaN or infinity.")
+    if source.energy is None:
+        return
+    error = abs(energy - source.energy)
+    facts = (
+        f"The reference reports {source.energy:.8f} Eh, but its integrals and densities give "
+        f"{energy:.8f} Eh."
+    )
+    if not error <= (APPROXIMATE_TOLERANCE if source.approximate else ENERGY_TOLERANCE):
+        raise InputError(f"{facts} {source.mismatch_hint}")
+    if error > APPROXIMATE_WARNING:
+        warnings.warn(
+            f"{facts} The second is used as e_ref. They meet as the solver converges; for DMRG, "
+            "raise the bond dimension or end with one-site sweeps.",
+            CTWarning,
+            stacklevel=5,
+        )
