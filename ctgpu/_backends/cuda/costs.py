@@ -66,7 +66,7 @@ def split(blocks: tuple[Block, ...]) -> tuple[tuple[Block, ...], tuple[Block, ..
 
 def slots_used(ops: Sequence[Op]) -> list[int]:
     """The slots that `ops` name, in ascending order."""
-    used = set()
+    used: set[int] = set()
     for op in ops:
         if isinstance(op, Gemm):
             used.update((op.a.slot, op.b.slot, op.c.slot))

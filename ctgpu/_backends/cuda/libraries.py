@@ -1,14 +1,15 @@
-"""Finding the driver, CuPy and the NVIDIA libraries, with an error of its own for each."""
+"""Finding the driver, CuPy and the NVIDIA libraries, and putting their failures into words."""
 
 from __future__ import annotations
 
 import ctypes
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from typing import Any, NamedTuple
 
-from ctgpu._errors import BackendError
+from ctgpu._errors import BackendError, CTError, MemoryLimitError
 
 INSTALL = (
     "pip install 'ctgpu[cuda13]', or 'ctgpu[cuda12]' if nvidia-smi reports a CUDA version below 13"
@@ -16,6 +17,7 @@ INSTALL = (
 
 _INSUFFICIENT_DRIVER = 35  # cudaErrorInsufficientDriver
 _NO_DEVICE = 100  # cudaErrorNoDevice
+_NO_MEMORY = ("cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY", "STATUS_ALLOC_FAILED")
 
 
 class Libraries(NamedTuple):
@@ -55,6 +57,39 @@ def load() -> Libraries:
     except (ImportError, AttributeError, OSError, RuntimeError) as error:
         raise BackendError(f"cuBLAS does not load ({error}). Install it: {INSTALL}.") from error
     return Libraries(cupy, import_module("cupyx"), cublas, import_cutensor())
+
+
+def out_of_memory(error: Exception) -> bool:
+    """Whether CuPy or one of its libraries failed to allocate."""
+    return _from_cupy(error) and (
+        isinstance(error, MemoryError) or any(status in str(error) for status in _NO_MEMORY)
+    )
+
+
+@contextmanager
+def translated() -> Iterator[None]:
+    """Raise the failures of CuPy and its libraries as ctgpu's errors."""
+    try:
+        yield
+    except CTError:
+        raise
+    except Exception as error:
+        if out_of_memory(error):
+            raise MemoryLimitError(
+                f"The GPU ran out of memory ({str(error).rstrip('.')}). Lower max_memory, so that "
+                "more is streamed from the host, or stop other programs on the GPU."
+            ) from error
+        if _from_cupy(error):
+            raise BackendError(
+                f"CUDA failed with {type(error).__name__}: {error}. Run `ctgpu selftest --backend "
+                "cuda` in a new process, or use backend='numpy'."
+            ) from error
+        raise
+
+
+def _from_cupy(error: Exception) -> bool:
+    # Each library has an exception class of its own, with no common base, in a lazy module.
+    return type(error).__module__.partition(".")[0] in ("cupy", "cupy_backends", "cupyx")
 
 
 def version_text(version: int) -> str:

@@ -1,0 +1,270 @@
+"""The primitives of `base.Backend` on one NVIDIA GPU."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from ctgpu._backends.base import Array, Program
+from ctgpu._backends.cuda import costs, kernels, libraries
+from ctgpu._backends.cuda.device import Device
+from ctgpu._backends.cuda.kernels import THREADS, VECTORS_PER_LAUNCH
+from ctgpu._backends.cuda.program import CudaProgram
+from ctgpu._backends.ops import Op
+from ctgpu._errors import BackendError, CTError, MemoryLimitError
+
+_FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
+_MAX_BLOCKS = 2048
+_ELEMENTS_PER_THREAD = 4
+
+
+def _blocks(size: int) -> int:
+    return min(max(-(-size // (THREADS * _ELEMENTS_PER_THREAD)), 1), _MAX_BLOCKS)
+
+
+class CudaBackend:
+    """A `Backend` on CuPy arrays. Its GPU is the current one only inside `session`.
+
+    `device` is taken modulo the number of GPUs; None stands for CuPy's current device.
+    """
+
+    name = "cuda"
+    on_host = False
+
+    def __init__(self, device: int | None = None) -> None:
+        self._libraries = libraries.load()
+        self.xp: Any = self._libraries.cupy
+        runtime = self.xp.cuda.runtime
+        with libraries.translated():
+            number = runtime.getDevice() if device is None else device % runtime.getDeviceCount()
+            self._gpu = self.xp.cuda.Device(number)
+            with self._gpu:
+                self._start()
+
+    def _start(self) -> None:
+        """Use every library once: they fail now or never, and take their memory before a plan."""
+        try:
+            self._device = Device(self._libraries)
+            self.xp.cuda.get_cublas_handle()
+            unit = self.upload(np.eye(2))
+            self.eigh([self.contract("ik,kj->ij", unit, unit)])
+        except (CTError, MemoryError):
+            raise
+        except Exception as error:
+            if libraries.out_of_memory(error):
+                raise
+            raise BackendError(
+                f"The CUDA libraries do not start on {self._hardware()}: "
+                f"{type(error).__name__}: {error}. If one is missing: {libraries.INSTALL}."
+            ) from error
+
+    def _hardware(self) -> str:
+        card = self.xp.cuda.runtime.getDeviceProperties(self._gpu.id)
+        return (
+            f"GPU {self._gpu.id}, {card['name'].decode()} "
+            f"(sm_{card['major']}{card['minor']}, {card['totalGlobalMem'] / 1e9:.1f} GB)"
+        )
+
+    def describe(self) -> str:
+        runtime = self.xp.cuda.runtime
+        return (
+            f"{self._hardware()}, CuPy {self.xp.__version__}, "
+            f"CUDA {libraries.version_text(runtime.runtimeGetVersion())}, "
+            f"driver for CUDA {libraries.version_text(runtime.driverGetVersion())}"
+        )
+
+    @contextmanager
+    def session(self) -> Iterator[None]:
+        cublas = self._libraries.cublas
+        with libraries.translated(), self._gpu:
+            # The handle is shared with other users of CuPy, who may have allowed TF32.
+            handle = self.xp.cuda.get_cublas_handle()
+            modes = cublas.getMathMode(handle), cublas.getPointerMode(handle)
+            cublas.setMathMode(handle, cublas.CUBLAS_DEFAULT_MATH)
+            cublas.setPointerMode(handle, cublas.CUBLAS_POINTER_MODE_HOST)
+            try:
+                yield
+                self.synchronize()  # a kernel's failure shows only at the next wait
+            finally:
+                cublas.setMathMode(handle, modes[0])
+                cublas.setPointerMode(handle, modes[1])
+
+    def free_memory(self) -> int:
+        with libraries.translated(), self._gpu:
+            pool = self.xp.get_default_memory_pool()
+            pool.free_all_blocks()
+            free = self.xp.cuda.runtime.memGetInfo()[0]
+            if pool.get_limit():
+                free = min(free, max(pool.get_limit() - pool.total_bytes(), 0))
+        return int(free)
+
+    def empty(self, size: int, dtype: DTypeLike) -> Array:
+        return self.xp.empty(size, dtype=dtype)
+
+    def empty_staged(self, size: int, dtype: DTypeLike) -> NDArray[Any]:
+        nbytes = int(size) * np.dtype(dtype).itemsize
+        if not nbytes:
+            return np.empty(0, dtype)
+        try:  # CuPy's pinned pool is bypassed: it rounds up to a power of two
+            memory = self.xp.cuda.PinnedMemory(nbytes)
+        except self.xp.cuda.runtime.CUDARuntimeError as error:
+            if not libraries.out_of_memory(error):
+                raise
+            raise MemoryLimitError(
+                f"The host cannot pin {nbytes / 1e6:.0f} MB more for data that does not fit on "
+                "the GPU. Free some host memory, freeze more orbitals, or use backend='numpy'."
+            ) from error
+        return np.frombuffer(self.xp.cuda.PinnedMemoryPointer(memory, 0), dtype, size)
+
+    def upload(self, array: NDArray[Any]) -> Array:
+        return self._device.upload(array)
+
+    def download(self, array: Array) -> NDArray[Any]:
+        return self._device.download(array)
+
+    def copy(self, target: Any, source: Any) -> None:
+        self._device.copy(target, source)
+
+    def synchronize(self) -> None:
+        self._device.synchronize()
+
+    def load(self, ops: Sequence[Op]) -> Program:
+        return CudaProgram(self._device, ops)
+
+    def launches(self, ops: Sequence[Op]) -> int:
+        return costs.launches(ops)
+
+    def _fields(self, vector: Array, size: int) -> tuple[int, bool]:
+        address = self._device.address(vector, *_FLOATS)
+        if vector.size != size:
+            raise ValueError(f"Expected a vector of {size} elements, not {vector.size}.")
+        return address, vector.dtype == np.float32
+
+    def _vector(self, vector: Array, size: int) -> NDArray[Any]:
+        return np.array([self._fields(vector, size)], kernels.VECTOR)
+
+    def _batch(self, vectors: Sequence[Array], size: int) -> NDArray[Any]:
+        batch = np.zeros(1, kernels.VECTOR_BATCH)
+        batch["count"] = len(vectors)
+        for index, vector in enumerate(vectors):
+            batch["vector"][0, index] = self._fields(vector, size)
+        return batch
+
+    def _elementwise(self, kernel: str, size: int, *arguments: Any) -> None:
+        self._device.kernels[kernel]((_blocks(size),), (THREADS,), (*arguments, np.int64(size)))
+
+    def combine(self, out: Array, weights: Sequence[float], vectors: Sequence[Array]) -> None:
+        terms = list(zip(weights, vectors, strict=True))
+        while True:
+            now, later = terms[:VECTORS_PER_LAUNCH], terms[VECTORS_PER_LAUNCH:]
+            batch = self._batch([vector for _, vector in now], out.size)
+            batch["weight"][0, : len(now)] = [weight for weight, _ in now]
+            self._elementwise("combine", out.size, self._vector(out, out.size), batch)
+            if not later:
+                return
+            terms = [(1.0, out), *later]
+
+    def dots(self, x: Array, vectors: Sequence[Array]) -> NDArray[np.float64]:
+        if not len(vectors):
+            return np.zeros(0)
+        blocks = _blocks(x.size)
+        partials = self.empty(len(vectors) * blocks, np.float64)
+        for first in range(0, len(vectors), VECTORS_PER_LAUNCH):
+            some = vectors[first : first + VECTORS_PER_LAUNCH]
+            operands = partials, self._vector(x, x.size), self._batch(some, x.size)
+            self._device.kernels["dots"](
+                (blocks, -(-len(some) // kernels.DOTS_PER_BLOCK)),
+                (THREADS,),
+                (*operands, np.int64(first), np.int64(x.size)),
+            )
+        return self._device.sum_rows(partials, len(vectors))
+
+    def multiply(self, out: Array, d: Array, x: Array, accumulate: bool = False) -> None:
+        vectors = (self._vector(vector, out.size) for vector in (out, d, x))
+        self._elementwise("multiply", out.size, *vectors, np.int64(accumulate))
+
+    def precondition(self, out: Array, x: Array, d: Array, floor: float) -> None:
+        vectors = (self._vector(vector, out.size) for vector in (out, x, d))
+        self._elementwise("precondition", out.size, *vectors, np.float64(floor))
+
+    def gather_ci(self, out: Array, ci: Array, alpha: Array, beta: Array) -> None:
+        (n_p, n_k), (n_q, n_l) = alpha.shape, beta.shape
+        self._fields(out, n_p * n_q * n_k * n_l)
+        self._device.address(alpha, np.int32)
+        self._device.address(beta, np.int32)
+        self._require_dense(ci)
+        if not out.size:
+            return
+        strides = [stride // ci.itemsize for stride in ci.strides]
+        shape = np.array([((n_p, n_q, n_k, n_l), strides)], kernels.GATHER_SHAPE)
+        columns = _blocks(n_k * n_l)
+        grid = columns, min(n_p * n_q, _MAX_BLOCKS // columns)
+        kernel = self._device.kernels[f"gather_ci_{out.dtype.name}"]
+        kernel(grid, (THREADS,), (out, ci, alpha, beta, shape))
+
+    def _require_dense(self, array: Array) -> None:
+        if not isinstance(array, self.xp.ndarray) or array.dtype != np.float64:
+            raise TypeError(
+                f"Expected a float64 array on the GPU, not {type(array).__module__}."
+                f"{type(array).__name__} of {array.dtype}."
+            )
+
+    def contract(self, spec: str, a: Array, b: Array) -> Array:
+        inputs, result = spec.replace(" ", "").split("->")
+        left, right = inputs.split(",")
+        extents: dict[str, int] = {}
+        for labels, operand in ((left, a), (right, b)):
+            self._require_dense(operand)
+            for label, extent in zip(labels, operand.shape, strict=True):
+                if extents.setdefault(label, extent) != extent:
+                    raise ValueError(f"Shapes {a.shape} and {b.shape} do not fit {spec!r}.")
+        # Zeros, since cuTENSOR does not promise to ignore NaN where beta = 0.
+        out = self.xp.zeros(tuple(extents[label] for label in result), dtype=np.float64)
+        if not prod(extents.values()):
+            return out
+        if not a.ndim or not b.ndim:
+            scalar, tensor, labels = (a, b, right) if b.ndim else (b, a, left)
+            axes = [labels.index(label) for label in result]
+            return self.xp.multiply(scalar, tensor.transpose(axes), out=out)
+        # CuPy caches every distinct scalar for good, so they are always 1 and 0.
+        self._libraries.cutensor.contraction(
+            1.0,
+            self._with_positive_strides(a),
+            tuple(left),
+            self._with_positive_strides(b),
+            tuple(right),
+            0.0,
+            out,
+            tuple(result),
+        )
+        return out
+
+    def _with_positive_strides(self, array: Array) -> Array:
+        """cuTENSOR takes no broadcast or reversed view, and CuPy does not check."""
+        if min(array.strides) > 0:
+            return array
+        fresh = self.xp.empty(array.shape, dtype=array.dtype)
+        fresh[...] = array
+        return fresh
+
+    def eigh(self, matrices: Sequence[Array]) -> list[tuple[Array, Array]]:
+        return [self._diagonalise(matrix) for matrix in matrices]
+
+    def _diagonalise(self, matrix: Array) -> tuple[Array, Array]:
+        self._require_dense(matrix)
+        if not matrix.size:
+            return self.empty(0, np.float64), self.xp.empty((0, 0), dtype=np.float64)
+        failure = f"cuSOLVER cannot diagonalise a matrix of order {len(matrix)}"
+        try:
+            with self._libraries.cupyx.errstate(linalg="raise"):
+                values, vectors = self.xp.linalg.eigh(matrix)
+        except np.linalg.LinAlgError as error:
+            raise BackendError(f"{failure} ({error}). Try backend='numpy'.") from error
+        if not self.xp.isfinite(values).all():
+            raise BackendError(f"{failure}: its eigenvalues are not finite.")
+        return values, vectors

@@ -1,0 +1,73 @@
+"""Replaying a list of instructions on the GPU."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ctgpu._backends.base import Array
+from ctgpu._backends.cuda.costs import SLOTS_PER_BIND
+from ctgpu._backends.cuda.descriptors import Product, describe
+from ctgpu._backends.cuda.device import Device
+from ctgpu._backends.cuda.kernels import SLOT_BATCH, THREADS
+from ctgpu._backends.ops import Op
+
+
+class CudaProgram:
+    """A `Program` whose descriptors stay on the device. A run copies nothing and never waits."""
+
+    def __init__(self, device: Device, ops: Sequence[Op]) -> None:
+        words, self._steps, self._slots, partials = describe(ops)
+        self._device = device
+        self._words = device.upload(words)
+        self._addresses = device.cupy.empty(len(self._slots), dtype=np.uint64)
+        self._partials = device.cupy.zeros(partials, dtype=np.float64)
+
+    def run(self, slots: Sequence[Array], dtype: DTypeLike) -> None:
+        device, kind = self._device, np.dtype(dtype)
+        addresses = [device.address(slots[slot], kind) for slot in self._slots]
+        self._bind(addresses)
+        sort, gemm = device.kernels[f"sort_{kind.name}"], device.kernels[f"gemm_{kind.name}"]
+        for step in self._steps:
+            if isinstance(step, Product):
+                self._multiply(step, addresses, kind)
+            elif step.kernel == "sort":
+                sort(step.grid, step.block, (self._words, step.at, self._addresses, self._partials))
+            else:
+                gemm(step.grid, step.block, (self._words, step.at, self._addresses))
+
+    def measured(self) -> float:
+        return float(self._device.sum_rows(self._partials, 1)[0])
+
+    def _bind(self, addresses: Sequence[int]) -> None:
+        for first in range(0, len(addresses), SLOTS_PER_BIND):
+            some = addresses[first : first + SLOTS_PER_BIND]
+            batch = np.zeros(1, SLOT_BATCH)
+            batch["address"][0, : len(some)] = some
+            arguments = (self._addresses, batch, np.int64(first), np.int64(len(some)))
+            self._device.kernels["bind_slots"]((1,), (THREADS,), arguments)
+
+    def _multiply(self, step: Product, addresses: Sequence[int], dtype: np.dtype) -> None:
+        cublas = self._device.cublas
+        a, b, c = (addresses[slot] + at * dtype.itemsize for slot, at in (step.a, step.b, step.c))
+        scalars = np.array([step.alpha, step.accumulate], dtype)
+        alpha = scalars.ctypes.data
+        # cuBLAS is column-major, so it is asked for the transpose: C' = op(B)' op(A)'.
+        (cublas.dgemm if dtype == np.float64 else cublas.sgemm)(
+            self._device.cupy.cuda.get_cublas_handle(),
+            cublas.CUBLAS_OP_T if step.trans_b else cublas.CUBLAS_OP_N,
+            cublas.CUBLAS_OP_T if step.trans_a else cublas.CUBLAS_OP_N,
+            step.n,
+            step.m,
+            step.k,
+            alpha,
+            b,
+            step.k if step.trans_b else step.n,
+            a,
+            step.m if step.trans_a else step.k,
+            alpha + dtype.itemsize,
+            c,
+            step.n,
+        )
