@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pyscf import ao2mo, df, lib
+from pyscf import df, lib
 
 from ctgpu._errors import InputError
 from ctgpu._reference.checks import largest
 from ctgpu._reference.problem import Index, Real
 from ctgpu._reference.repulsion import Direct, Fitted, Stored
 from ctgpu._reference.source import Source
+from ctgpu._reference.transform import Transformation
 
 
 @dataclass(eq=False)
@@ -22,22 +24,20 @@ class ExactIntegrals:
 
     repulsion: Stored | Direct
     orbitals: Real
+    irreps: Index
+    permutations: Index
     n_fitting: int = 0
 
+    @cached_property
+    def _transform(self) -> Transformation:
+        return Transformation(self.repulsion, self.orbitals, self.irreps, self.permutations)
+
     def packed(self) -> Real:
-        everything = (
-            self.repulsion.eri if isinstance(self.repulsion, Stored) else self.repulsion.mol
-        )
-        return ao2mo.full(everything, self.orbitals, verbose=0)
+        return self._transform(*np.tril_indices(len(self.irreps)))
 
     def rows(self, first: Index, second: Index) -> Real:
-        everything = (
-            self.repulsion.eri if isinstance(self.repulsion, Stored) else self.repulsion.mol
-        )
-        c = self.orbitals
-        n = c.shape[1]
-        eri = ao2mo.general(everything, (c[:, first], c[:, second], c, c), compact=False, verbose=0)
-        return lib.pack_tril(eri.reshape(-1, n, n)).reshape(len(first), len(second), -1)
+        rows = self._transform(np.repeat(first, len(second)), np.tile(second, len(first)))
+        return rows.reshape(len(first), len(second), rows.shape[1])
 
     def factors(self) -> Real:
         raise TypeError("Exact integrals have no factors.")

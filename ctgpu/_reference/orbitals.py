@@ -20,6 +20,7 @@ from ctgpu._reference.symmetry import (
 )
 
 CORE, ACTIVE, VIRTUAL = range(3)
+_EXACT = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,3 +153,36 @@ def working_orbitals(
     return WorkingOrbitals(
         rotation, space_of, irrep_of, tuple(names[label] for label in needed), generators
     )
+
+
+def basis_permutations(source: Source, working: WorkingOrbitals, couplings: Real) -> Index:
+    """The operations that hold to rounding error and permute the basis functions, up to signs.
+
+    Integrals that these relate may stand in for each other. That is first order in any asymmetry,
+    hence the far tighter test.
+    """
+    orbitals = source.orbitals @ working.rotation
+    permutations = np.arange(len(orbitals))[None]
+    group = source.group
+    if group is None:
+        return permutations
+
+    def is_exact(operation: int) -> bool:
+        matrix = group.matrix(operation)
+        images = matrix @ orbitals
+        signs = np.sign(np.sum(images * orbitals, axis=0))
+        odd = parity(np.arange(len(couplings)), operation)
+        errors = (
+            matrix - np.rint(matrix),
+            images - orbitals * signs,
+            matrix.T @ source.metric @ matrix - source.metric,
+            matrix.T @ source.hcore @ matrix - source.hcore,
+            couplings[odd[:, None] != odd],
+        )
+        is_permutation = np.count_nonzero(np.rint(matrix)) == len(matrix)
+        return is_permutation and max(map(largest, errors)) < _EXACT
+
+    for operation in subgroup(span(working.generators), is_exact):
+        image = np.abs(group.matrix(operation)).argmax(axis=0)
+        permutations = np.vstack([permutations, image[permutations]])
+    return permutations

@@ -16,7 +16,14 @@ from ctgpu._errors import CTWarning, InputError
 from ctgpu._reference.from_pyscf import pyscf_source
 from ctgpu._reference.frozen import chemical_core, frozen_columns
 from ctgpu._reference.integrals import ExactIntegrals, Fit, FittedIntegrals, choose_fit
-from ctgpu._reference.orbitals import ACTIVE, CORE, VIRTUAL, active_irreps, working_orbitals
+from ctgpu._reference.orbitals import (
+    ACTIVE,
+    CORE,
+    VIRTUAL,
+    active_irreps,
+    basis_permutations,
+    working_orbitals,
+)
 from ctgpu._reference.problem import Index, Integrals, Problem, Real, States
 from ctgpu._reference.record import Reference, record_source
 from ctgpu._reference.rediagonalise import follow_states
@@ -86,7 +93,8 @@ def _problem(
         integrals = FittedIntegrals(fit.build, orbitals, fit.size)
     else:
         assert isinstance(source.repulsion, Stored | Direct)
-        integrals = ExactIntegrals(source.repulsion, orbitals)
+        permutations = basis_permutations(source, working, couplings)
+        integrals = ExactIntegrals(source.repulsion, orbitals, working.irreps, permutations)
 
     def dm3(backend: Backend) -> Array:
         return rotate(backend, wavefunction.dm3(backend, orbsym), u)

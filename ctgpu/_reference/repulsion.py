@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import isqrt
 from typing import Any, Protocol
 
 import numpy as np
 from pyscf import ao2mo, lib
 from pyscf.scf import _vhf, hf
 
-from ctgpu._reference.problem import Real
+from ctgpu._reference.problem import Index, Real
 
 _PANEL = 1 << 19
 """Elements handled at a time: small enough to stay in cache."""
@@ -71,6 +72,21 @@ class Stored:
             half += vectors[start:stop].T @ (panel[: stop - start, :stop] @ vectors[:stop])
         return _split(half + half.T, orbitals.shape[1])
 
+    def batches(self, pairs: Index, width: int) -> list[Index]:
+        """The positions in the ascending basis `pairs`, in sets that make good panels."""
+        return np.array_split(np.arange(len(pairs)), -(-len(pairs) // width))
+
+    def panel(self, pairs: Index) -> Real:
+        """`(μν|λσ)` for a batch of basis pairs and all `λ >= σ`, as a new array."""
+        size = (isqrt(8 * self.eri.size + 1) - 1) // 2
+        panel = np.empty((len(pairs), size))
+        later = np.arange(pairs[0], size)
+        starts = later * (later + 1) // 2
+        panel[:, pairs[0] :] = self.eri.take(starts[:, None] + pairs, mode="clip").T
+        for row, i in zip(panel, pairs.tolist(), strict=True):
+            row[: i + 1] = self.eri[i * (i + 1) // 2 : (i + 1) * (i + 2) // 2]
+        return panel
+
 
 @dataclass(frozen=True, eq=False)
 class Direct:
@@ -89,6 +105,29 @@ class Direct:
         n = orbitals.shape[1]
         coulomb = ao2mo.full(self.mol, orbitals, verbose=0) if n else np.zeros((0, 0))
         return _split(coulomb, n)[0], np.zeros((len(probes),) * 2)
+
+    def batches(self, pairs: Index, width: int) -> list[Index]:
+        """The positions in the ascending basis `pairs`, in sets that make good panels."""
+        starts = self.mol.ao_loc
+        first, second = self._functions_and_shells(pairs)[1]
+        # One shell against a few neighbours: about `width` pairs, and no shell computed twice.
+        stretch = starts[second] * np.diff(starts)[first] // width
+        keys = first * (stretch.max() + 1) + stretch
+        order = np.argsort(keys, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
+
+    def panel(self, pairs: Index) -> Real:
+        """`(μν|λσ)` for a batch of basis pairs and all `λ >= σ`, as a new array."""
+        mol = self.mol
+        (mu, nu), (first, second) = self._functions_and_shells(pairs)
+        i, j = first[0], second.min()
+        shells = (i, i + 1, j, second.max() + 1, 0, mol.nbas, 0, mol.nbas)
+        block = mol.intor("int2e", aosym="s2kl", shls_slice=shells)
+        return block[mu - mol.ao_loc[i], nu - mol.ao_loc[j]]
+
+    def _functions_and_shells(self, pairs: Index) -> tuple[Index, Index]:
+        functions = np.array(np.tril_indices(self.mol.nao))[:, pairs]
+        return functions, np.searchsorted(self.mol.ao_loc, functions, side="right") - 1
 
 
 @dataclass(frozen=True, eq=False)

@@ -53,7 +53,7 @@ def _subsets(n: int, rank: int) -> Index:
 
 
 def _excitations(strings: Any, n: int, rank: int) -> Any:
-    """`<I| P+ Q |J>` at `[(P, Q), (I, J)]`, where P and Q are ascending tuples of `rank` orbitals."""
+    """`<I| P+ Q |J>` at `[(P, Q), (I, J)]`, for ascending tuples P and Q of `rank` orbitals."""
     size, width = len(strings), comb(n, rank)
     occupied = np.nonzero((strings[:, None] >> np.arange(n)) & 1)[1].reshape(size, -1)
     places = _subsets(occupied.shape[1], rank)

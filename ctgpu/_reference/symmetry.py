@@ -66,7 +66,7 @@ class PointGroup:
 
     @cached_property
     def _inverse(self) -> Real:
-        return np.linalg.inv(self.functions)
+        return np.asarray(np.linalg.inv(self.functions), dtype=np.float64)
 
     def matrix(self, operation: int) -> Real:
         """The operation, acting on columns of coefficients in the source's basis."""
