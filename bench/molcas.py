@@ -1,0 +1,125 @@
+"""CASPT2 from OpenMolcas, on the molecule and spaces of a recipe."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+import shutil
+import subprocess
+import tempfile
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from time import perf_counter
+
+from bench.molecules import OUT, Recipe
+from bench.timing import Record, RunError, Setting, environment
+
+# The generators of each group, and the order in which OpenMolcas then lists its irreps.
+GROUPS = {
+    "C2v": ("X Y", ("A1", "B1", "B2", "A2")),
+    "D2h": ("X Y Z", ("Ag", "B3u", "B2u", "B1g", "B1u", "B2g", "B3g", "Au")),
+}
+
+
+def inputs(recipe: Recipe, frozen_irreps: Sequence[str]) -> tuple[str, str]:
+    """The input of the CASSCF, and that of the CASPT2 which follows it."""
+    generators, irreps = GROUPS[recipe.group]
+
+    def row(counts: Mapping[str, int]) -> str:
+        return " ".join(str(counts.get(irrep, 0)) for irrep in irreps)
+
+    basis = recipe.basis
+    if not isinstance(basis, str):
+        shells = {element: name.removeprefix("roosdz@") for element, name in basis.items()}
+        basis = ",".join(f"{element}.ANO-L...{kept}." for element, kept in shells.items())
+    frozen = Counter(frozen_irreps)
+    held = frozen if recipe.freeze_in_casscf else Counter()
+    alpha, beta = recipe.electrons
+    casscf = [
+        "&GATEWAY",
+        f"coord\n{len(recipe.atoms)}\n",
+        *(f"{element} {x:.10f} {y:.10f} {z:.10f}" for element, (x, y, z) in recipe.atoms),
+        f"basis={basis}",
+        f"group={generators}",
+        "&SEWARD",
+        "&SCF",
+        f"occupied={row({irrep: n // 2 for irrep, n in recipe.scf_electrons.items()})}",
+        "&RASSCF",
+        f"nactel={alpha + beta} 0 0",
+        f"spin={alpha - beta + 1}",
+        f"symmetry={irreps.index(recipe.state) + 1}",
+        f"frozen={row(held)}",
+        f"inactive={row(Counter(recipe.core) - held)}",
+        f"ras2={row(recipe.active)}",
+    ]
+    return "\n".join(casscf) + "\n", f"&CASPT2\nfrozen={row(frozen)}\nipea=0\n"
+
+
+@contextmanager
+def prepared(recipe: Recipe, frozen_irreps: Sequence[str]) -> Iterator[Path]:
+    """A scratch folder with a converged CASSCF, in memory where possible, for ``caspt2``."""
+    if not shutil.which("pymolcas"):
+        raise RunError(
+            "pymolcas is not on PATH. Install OpenMolcas (Debian: apt-get install openmolcas)."
+        )
+    casscf, perturbation = inputs(recipe, frozen_irreps)
+    kept = OUT / "molcas" / f"{recipe.name}-{hashlib.sha256(casscf.encode()).hexdigest()[:12]}"
+    if not (kept / "done").exists():
+        shutil.rmtree(kept, ignore_errors=True)
+        kept.mkdir(parents=True)
+        (kept / "casscf.input").write_text(casscf)
+        _pymolcas(kept, "casscf", {"OMP_NUM_THREADS": "1"})
+        (kept / "done").touch()
+    size = sum(path.stat().st_size for path in kept.rglob("*"))
+    memory = Path("/dev/shm")
+    fits = memory.is_dir() and shutil.disk_usage(memory).free > 3 * size + 2**29
+    with tempfile.TemporaryDirectory(dir=memory if fits else None) as scratch:
+        shutil.copytree(kept / "bench", Path(scratch) / "bench")
+        (Path(scratch) / "caspt2.input").write_text(perturbation)
+        yield Path(scratch)
+
+
+def caspt2(folder: Path, setting: Setting) -> Record:
+    """Time the CASPT2 module alone, between the driver's lines that start and stop it."""
+    lines = _pymolcas(folder, "caspt2", setting)
+
+    def find(pattern: str) -> tuple[float, re.Match[str]]:
+        for moment, line in lines:
+            if match := re.search(pattern, line):
+                return moment, match
+        raise RunError(f"the output of OpenMolcas has no {pattern!r}")
+
+    kernel = [line.split()[1] for _, line in lines if line.startswith("Core: ")]
+    return {
+        "seconds": find("Stop Module: +caspt2")[0] - find("Start Module: +caspt2")[0],
+        "energy": float(find(r"^ +Total energy: +(\S+)")[1][1]),
+        "e_ref": float(find(r"Reference energy: +(\S+)")[1][1]),
+        "blas": f"system {kernel[-1] if kernel else 'unknown'}",
+    }
+
+
+def _pymolcas(folder: Path, name: str, setting: Setting) -> list[tuple[float, str]]:
+    """Run one input, and return each line of output with the time at which it appeared."""
+    variables = {
+        "MOLCAS_PROJECT": "bench",
+        "MOLCAS_WORKDIR": str(folder),
+        "OPENBLAS_VERBOSE": "2",  # names the kernel
+        "PYTHONUNBUFFERED": "1",
+    }
+    with subprocess.Popen(
+        ["pymolcas", f"{name}.input"],
+        cwd=folder,
+        env=environment(setting | variables),
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        errors="replace",
+    ) as process:
+        lines = [(perf_counter(), line) for line in process.stdout or ()]
+    if process.returncode:
+        log = OUT / "molcas" / "failed.log"
+        log.write_text("".join(line for _, line in lines))
+        raise RunError(f"OpenMolcas ended with status {process.returncode}; see {log}")
+    return lines

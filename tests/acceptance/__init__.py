@@ -1,0 +1,1 @@
+"""Whole solves through the public interface, against figures from outside the package."""
