@@ -1,0 +1,132 @@
+#include "vectors.h"
+
+#include <algorithm>
+#include <cstdlib>
+#include <vector>
+
+#include "pool.h"
+#include "simd.h"
+
+namespace ctgpu {
+namespace {
+
+constexpr int64_t kPiece = 1024;  // elements held in double precision at a time
+constexpr int64_t kTask = 8 * kPiece;
+constexpr int64_t kWorkPerThread = 24576;
+
+int64_t tasks(int64_t n) { return (n + kTask - 1) / kTask; }
+
+// Calls `visit(task, start, size, buffer)` on the pieces of `operands` vectors of length `n`.
+template <class Visit>
+void for_each_piece(int64_t n, int64_t operands, int threads, const Visit& visit) {
+  threads = int(std::min<int64_t>(threads, n * operands / kWorkPerThread));
+  parallel(threads, tasks(n), [&](int64_t task) {
+    alignas(64) double buffer[kPiece];
+    const int64_t end = std::min(n, (task + 1) * kTask);
+    for (int64_t at = task * kTask; at < end; at += kPiece) {
+      visit(task, at, std::min(kPiece, end - at), buffer);
+    }
+  });
+}
+
+// Calls `use(kernels, pointer)` in the precision of `vector`.
+template <class Use>
+void with(Vector vector, int64_t at, const Use& use) {
+  if (vector.itemsize == sizeof(float)) {
+    use(kernels<float>(), static_cast<float*>(vector.data) + at);
+  } else {
+    use(kernels<double>(), static_cast<double*>(vector.data) + at);
+  }
+}
+
+void fetch(double* buffer, double weight, Vector x, int64_t at, int64_t n, bool add) {
+  with(x, at, [&](auto& k, auto* data) { k.axpy(buffer, weight, data, n, add); });
+}
+
+void put(Vector out, const double* buffer, int64_t at, int64_t n, bool add) {
+  with(out, at, [&](auto& k, auto* data) { k.put(data, buffer, n, add); });
+}
+
+}  // namespace
+
+void combine(int64_t n, Vector out, int64_t count, const double* weights, const Vector* vectors,
+             int threads) {
+  for_each_piece(n, count + 1, threads, [&](int64_t, int64_t at, int64_t size, double* buffer) {
+    if (!count) std::fill_n(buffer, size, 0.0);
+    for (int64_t i = 0; i < count; ++i) fetch(buffer, weights[i], vectors[i], at, size, i > 0);
+    put(out, buffer, at, size, false);
+  });
+}
+
+void dots(int64_t n, Vector x, int64_t count, const Vector* vectors, double* out, int threads) {
+  std::vector<double> partial(tasks(n) * count);
+  for_each_piece(n, count + 1, threads, [&](int64_t task, int64_t at, int64_t size, double* buffer) {
+    fetch(buffer, 1, x, at, size, false);
+    for (int64_t i = 0; i < count; ++i) {
+      double& sum = partial[task * count + i];
+      with(vectors[i], at, [&](auto& k, auto* data) { sum += k.dot(buffer, data, size); });
+    }
+  });
+  std::fill_n(out, count, 0.0);
+  for (size_t i = 0; i < partial.size(); ++i) out[i % count] += partial[i];
+}
+
+void multiply(int64_t n, Vector out, Vector d, Vector x, bool accumulate, int threads) {
+  for_each_piece(n, 3, threads, [&](int64_t, int64_t at, int64_t size, double* buffer) {
+    fetch(buffer, 1, x, at, size, false);
+    with(d, at, [&](auto& k, auto* data) { k.scale(buffer, data, size); });
+    put(out, buffer, at, size, accumulate);
+  });
+}
+
+void precondition(int64_t n, Vector out, Vector x, Vector d, double floor, int threads) {
+  for_each_piece(n, 4, threads, [&](int64_t, int64_t at, int64_t size, double* buffer) {
+    fetch(buffer, 1, x, at, size, false);
+    with(d, at, [&](auto& k, auto* data) { k.divide(buffer, data, floor, size); });
+    put(out, buffer, at, size, false);
+  });
+}
+
+bool gather_ci(const int64_t* shape, double* out, const double* ci, const int32_t* alpha,
+               const int32_t* beta, int threads) {
+  const int64_t n_p = shape[0], n_q = shape[1], n_k = shape[2], n_l = shape[3], width = shape[5];
+  for (int64_t i = 0; i < n_p * n_k; ++i) {
+    if (std::abs(int64_t{alpha[i]}) > shape[4]) return false;
+  }
+  // Many links are absent, so each row is cleared and then only the others are visited.
+  struct Link {
+    int32_t to, from;
+    double sign;
+  };
+  std::vector<Link> links;
+  std::vector<size_t> starts{0};
+  links.reserve(n_q * n_l);
+  for (int64_t q = 0; q < n_q; ++q) {
+    for (int32_t l = 0; l < n_l; ++l) {
+      const int64_t link = beta[q * n_l + l];
+      if (std::abs(link) > width) return false;
+      if (link) links.push_back({l, int32_t(std::abs(link) - 1), link > 0 ? 1.0 : -1.0});
+    }
+    starts.push_back(links.size());
+  }
+
+  const int64_t rows = n_p * n_k, group = kTask / std::max<int64_t>(n_q * n_l, 1) + 1;
+  threads = int(std::min<int64_t>(threads, rows * n_q * n_l / kTask));
+  parallel(threads, (rows + group - 1) / group, [&](int64_t task) {
+    for (int64_t row = task * group; row < std::min(rows, (task + 1) * group); ++row) {
+      const double sign = alpha[row] > 0 ? 1 : -1;
+      for (int64_t q = 0; q < n_q; ++q) {
+        double* to = out + ((row / n_k * n_q + q) * n_k + row % n_k) * n_l;
+        std::fill_n(to, n_l, 0.0);
+        if (!alpha[row]) continue;
+        const double* from = ci + (std::abs(alpha[row]) - 1) * width;
+        for (size_t i = starts[q]; i < starts[q + 1]; ++i) {
+          to[links[i].to] = sign * links[i].sign * from[links[i].from];
+        }
+      }
+    }
+  });
+  return true;
+}
+
+}  // namespace ctgpu
