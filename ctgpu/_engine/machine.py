@@ -1,0 +1,125 @@
+"""Runs plans: owns the memory for temporaries, and moves data between ranks and to the device."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ctgpu._backends.base import Array, Backend, Program
+from ctgpu._backends.team import Team
+from ctgpu._engine.plan import Plan, Stage
+from ctgpu._engine.steps import Broadcast, Memory, Reduce, Step
+from ctgpu._engine.tensors import Record
+
+Arrays = list[Array]
+"""One array for each chunk of a record, or None where another rank holds the chunk."""
+
+
+def viewed(arrays: Arrays, dtype: DTypeLike) -> Arrays:
+    """float64 storage, reused for as many elements of a type that may be narrower."""
+    return [None if array is None else array.view(dtype)[: array.size] for array in arrays]
+
+
+class Machine:
+    """One back end, one rank of a team, and two arenas that all plans share.
+
+    Because `kept` is shared, `prepare` on one plan undoes it on the others.
+    """
+
+    def __init__(self, backend: Backend, team: Team) -> None:
+        self.backend, self.team = backend, team
+        self._arenas: dict[Any, Arrays] = {}
+        self._loaded: dict[int, tuple[list[Stage], list[Program | Step]]] = {}
+        self._last: list[Program | Step] = []
+
+    def reserve(self, scratch: int, kept: int) -> None:
+        """Replace the arenas with ones of so many bytes, and forget all loaded plans."""
+        self._arenas.clear()
+        self._loaded.clear()
+        self._last = []
+        arenas = [self.backend.empty(-(-size // 8), np.float64) for size in (scratch, kept)]
+        self._arenas = {t: [a.view(t) for a in arenas] for t in (np.float64, np.float32)}
+
+    def allocate(self, record: Record, dtype: DTypeLike = np.float64) -> Arrays:
+        """Uninitialised arrays for this rank's chunks of a record."""
+        arrays: Arrays = []
+        for chunk in record.chunks:
+            make = self.backend.empty_staged if chunk.staged else self.backend.empty
+            mine = chunk.owner in (None, self.team.rank)
+            arrays.append(make(chunk.size, dtype) if mine else None)
+        return arrays
+
+    def assign(self, record: Record, target: Arrays, source: Arrays | None) -> None:
+        """Copy a record, which may change its precision, or clear it if there is no source."""
+        if any(chunk.staged for chunk in record.chunks):
+            self.backend.synchronize()
+        for k, (chunk, array) in enumerate(zip(record.chunks, target, strict=True)):
+            if array is None:
+                continue
+            if chunk.staged:
+                array[:] = 0 if source is None else source[k]
+            elif source is None:
+                self.backend.combine(array, [], [])
+            else:
+                self.backend.combine(array, [1.0], [source[k]])
+
+    def prepare(self, plan: Plan, dtype: DTypeLike, *arguments: Arrays) -> None:
+        """Do the part of a plan that depends on its static records alone."""
+        self._execute(plan, plan.prepare, dtype, arguments)
+
+    def run(self, plan: Plan, dtype: DTypeLike, *arguments: Arrays) -> None:
+        """Replay a plan on one set of arrays for each of its records."""
+        self._execute(plan, plan.stages, dtype, arguments)
+
+    def measured(self) -> float:
+        """The norm of the measured blocks of the last run, the same on every rank."""
+        programs = (stage for stage in self._last if isinstance(stage, _Measuring))
+        return self.team.share(sum(program.measured() for program in programs)) ** 0.5
+
+    def _execute(
+        self, plan: Plan, stages: list[Stage], dtype: DTypeLike, arguments: Sequence[Arrays]
+    ) -> None:
+        if id(stages) not in self._loaded:
+            self._loaded[id(stages)] = stages, [self._load(stage) for stage in stages]
+        slots = list(self._arenas[dtype])
+        if slots[0].size < plan.scratch or slots[1].size < plan.kept:
+            raise RuntimeError("a plan needs more temporary memory than was reserved")
+        for arrays in arguments:
+            slots += arrays
+        self._last = self._loaded[id(stages)][1]
+
+        def part(memory: Memory) -> Array:
+            ref = plan.ref(memory)
+            return slots[ref.slot][ref.offset : ref.offset + memory.size]
+
+        for stage in self._last:
+            if isinstance(stage, Reduce):
+                self.team.add(part(stage.target))
+            elif isinstance(stage, Broadcast):
+                source = stage.inputs[0]
+                assert source.owner is not None
+                if source.owner == self.team.rank:
+                    self.backend.copy(part(stage.target), part(source))
+                self.team.broadcast(part(stage.target), source.owner)
+            elif isinstance(stage, Step):
+                self.backend.copy(part(stage.target), part(stage.inputs[0]))
+            else:
+                stage.run(slots, dtype)
+
+    def _load(self, stage: Stage) -> Program | Step:
+        if isinstance(stage, Step):
+            return stage
+        program = self.backend.load(stage)
+        return (
+            _Measuring(program) if any(getattr(op, "measure", False) for op in stage) else program
+        )
+
+
+class _Measuring:
+    """A program that has measuring sorts. Only these are asked for their sum."""
+
+    def __init__(self, program: Program) -> None:
+        self.run, self.measured = program.run, program.measured

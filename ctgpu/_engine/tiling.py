@@ -1,0 +1,31 @@
+"""How blocks that are too large for one pass, or one device, are cut up."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ctgpu._engine.spaces import Space
+
+Seat = tuple[Space | None, int | None]
+"""A tile, or None for the whole range, with the rank that holds it."""
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """Slices of the first axis of large blocks. With none, the blocks stay whole."""
+
+    tiles: tuple[Space, ...] = ()
+    ranks: int = 1
+    staged: bool = False
+    """Whether large blocks live on the host and are streamed through the device."""
+
+    def owner(self, index: int) -> int | None:
+        """The rank that holds the `index`-th tile or slab, or None if there is only one rank."""
+        return index % self.ranks if self.ranks > 1 else None
+
+    def rounds(self, tiled: bool) -> list[list[Seat]]:
+        """The tiles in groups that the ranks work on at the same time."""
+        if not tiled:
+            return [[(None, None)]]
+        seats: list[Seat] = [(tile, self.owner(k)) for k, tile in enumerate(self.tiles)]
+        return [seats[k : k + self.ranks] for k in range(0, len(seats), self.ranks)]

@@ -1,0 +1,190 @@
+"""Brings the reference's Hamiltonian into the blocks that the plans read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ctgpu._backends.base import Backend
+from ctgpu._engine.layout import Layout, group, layout
+from ctgpu._engine.machine import Arrays, Machine
+from ctgpu._engine.plan import Plan
+from ctgpu._engine.spaces import Box, Space
+from ctgpu._engine.tensors import Block, Record, Tensor
+from ctgpu._engine.terms import Sum
+from ctgpu._engine.tiling import Tiling
+from ctgpu._model.plans import Plans
+from ctgpu._reference.problem import Index, Problem, Real
+from ctgpu._theory.orbitals import Orbitals
+
+_RANK_TOLERANCE = 1e-14
+"""Relative to the largest, the eigenvalue below which a fitting function is rounding noise."""
+
+
+def _pair(p: Index, q: Index) -> Index:
+    high, low = np.maximum(p, q), np.minimum(p, q)
+    return high * (high + 1) // 2 + low
+
+
+def _pairs_by_irrep(orbitals: Orbitals, box: Box) -> list[Index]:
+    """For each irrep, where the pairs of a matrix index stand in a packed triangle."""
+    first, second = (space.positions(orbitals.all) for space in box)
+    pairs = _pair(first[:, None], second).ravel()
+    return [pairs[elements] for elements in group(orbitals.order, box).elements]
+
+
+class Factors:
+    """Fitted integrals, with the fitting functions combined to belong to irreps."""
+
+    def __init__(self, factors: Real, orbitals: Orbitals) -> None:
+        self.orbitals = orbitals
+        irreps = orbitals.all.irreps()
+        product = np.bitwise_xor.outer(irreps, irreps)[np.tril_indices(len(irreps))]
+        self.column = np.empty(len(product), dtype=np.intp)
+        self.matrices = []
+        for h in range(orbitals.order):
+            members = np.flatnonzero(product == h)
+            self.column[members] = np.arange(len(members))
+            matrix = factors[:, members] if orbitals.order > 1 else factors
+            if orbitals.order > 1:
+                values, vectors = np.linalg.eigh(matrix @ matrix.T)
+                matrix = vectors[:, values > _RANK_TOLERANCE * max(values[-1], 1.0)].T @ matrix
+            self.matrices.append(matrix)
+        self.space = Space.of([len(matrix) for matrix in self.matrices])
+
+    def block(self, box: Box) -> Real:
+        """`B[Q, box]` in the layout `[Q | box]`."""
+        pairs = zip(self.matrices, _pairs_by_irrep(self.orbitals, box), strict=True)
+        return np.concatenate([m.take(self.column[p], axis=1).ravel() for m, p in pairs])
+
+
+class _Exact:
+    """Exact integrals: transformed all at once, or for `batch` first orbitals at a time."""
+
+    def __init__(self, problem: Problem, orbitals: Orbitals, batch: int | None) -> None:
+        self.integrals, self.orbitals, self.batch = problem.integrals, orbitals, batch
+
+    @cached_property
+    def _packed(self) -> Real:
+        return self.integrals.packed()
+
+    def block(self, shape: Layout) -> Real:
+        """`(rows|columns)` in a layout."""
+        flat = np.empty(shape.size)
+        matrices = shape.matrices(flat)
+        columns = _pairs_by_irrep(self.orbitals, shape.columns.spaces)
+        if self.batch is None:
+            rows = _pairs_by_irrep(self.orbitals, shape.rows.spaces)
+            for matrix, r, c in zip(matrices, rows, columns, strict=True):
+                _pick(matrix, self._packed, r, c)
+            return flat
+        first, second = (space.positions(self.orbitals.all) for space in shape.rows.spaces)
+        for start in range(0, len(first), self.batch):
+            part = self.integrals.rows(first[start : start + self.batch], second)
+            part = part.reshape(-1, part.shape[-1])
+            for matrix, r, c in zip(matrices, shape.rows.elements, columns, strict=True):
+                r = r - start * len(second)
+                inside = (r >= 0) & (r < len(part))
+                matrix[inside] = part[np.ix_(r[inside], c)]
+            del part
+        return flat
+
+
+def _pick(out: Real, matrix: Real, rows: Index, columns: Index) -> None:
+    """`out = matrix[rows][:, columns]`, with no copy of whole rows."""
+    step = max(1, (1 << 16) // max(len(columns), 1))
+    for start in range(0, len(rows), step):
+        offsets = rows[start : start + step, None] * matrix.shape[1] + columns
+        matrix.take(offsets, out=out[start : start + step], mode="clip")
+
+
+class Transfer(NamedTuple):
+    """A plan that makes `blocks` from integrals in `sources`, which it takes as one record each."""
+
+    plan: Plan
+    sources: list[Layout]
+    blocks: list[Block]
+
+    def elements(self) -> int:
+        """The memory of one run."""
+        return self.plan.scratch + sum(chunk.size for chunk in self.plan.chunks)
+
+
+def transfers(plans: Plans) -> list[Transfer]:
+    """How this rank makes each of its two-body blocks. `v[p,q,r,s]` is `(pr|qs)`."""
+    fitting = plans.shape.fitting
+
+    def make(
+        box: Box, blocks: list[Block], terms: Callable[[Sum], list[tuple[str, Sum]]]
+    ) -> Transfer:
+        pairs = (box[::2], box[1::2])
+        sources = [layout((fitting,), pair) for pair in pairs] if fitting else [layout(*pairs)]
+        records = [Record() for _ in (*sources, *blocks)]
+        layouts = [*sources, *(block.layout for block in blocks)]
+        tensors = [Tensor({}, [r.block(shape)]) for r, shape in zip(records, layouts, strict=True)]
+        v = tensors[0]["Ceg"] * tensors[1]["Cfh"] if fitting else tensors[0]["egfh"]
+        outputs = tensors[len(sources) :]
+        for tensor, (labels, term) in zip(outputs, terms(v), strict=True):
+            tensor[labels] += term
+        return Transfer(Plan(records, outputs, Tiling()), sources, blocks)
+
+    found = [
+        make(block.layout.spaces, [block], lambda v: [("efgh", v)])
+        for block in plans.operator.v.blocks
+        if block.layout.size and block.chunk.owner in (None, plans.rank)
+    ]
+    virtuals = plans.virtuals
+    for slab, parts in zip(virtuals.slabs, virtuals.parts, strict=False):
+        if slab.owner in (None, plans.rank):
+            box = (*slab.pair, virtuals.virtual, virtuals.virtual)
+            blocks = [part.blocks[0] for part in parts]
+            found.append(
+                make(box, blocks, lambda v, s=slab: [("PQ", x) for x in virtuals.packed(s, v)])
+            )
+    return found
+
+
+def store_one_body(backend: Backend, plans: Plans, operator: Arrays, matrix: Real) -> None:
+    """Set the one-body blocks of an operator from a matrix over the working orbitals."""
+    for block in plans.operator.f.blocks:
+        rows, columns = (space.positions(plans.orbitals.all) for space in block.layout.spaces)
+        if block.layout.size:
+            backend.copy(
+                block.of(operator[0]), block.layout.from_dense(matrix[np.ix_(rows, columns)])
+            )
+
+
+def load(
+    machine: Machine,
+    plans: Plans,
+    moves: list[Transfer],
+    problem: Problem,
+    factors: Factors | None,
+    batch: int | None,
+) -> tuple[Arrays, Arrays]:
+    """The bare operator and its vvvv block."""
+    backend, records = machine.backend, (plans.operator, plans.virtuals)
+    operator, virtuals = (machine.allocate(record) for record in records)
+    arrays = dict(zip(records[0].chunks + records[1].chunks, operator + virtuals, strict=True))
+    store_one_body(backend, plans, operator, problem.fock)
+    machine.reserve(8 * max((move.plan.scratch for move in moves), default=0), 0)
+    exact = _Exact(problem, plans.orbitals, batch)
+    for plan, sources, blocks in moves:
+        data = [factors.block(s.columns.spaces) if factors else exact.block(s) for s in sources]
+        targets = [block.of(arrays[block.chunk]) for block in blocks]
+        staged = blocks[0].chunk.staged
+        outputs = [backend.empty(t.size, np.float64) for t in targets] if staged else targets
+        machine.run(
+            plan, np.float64, *([array] for array in (*map(backend.upload, data), *outputs))
+        )
+        if staged:
+            for target, output in zip(targets, outputs, strict=True):
+                backend.copy(target, output)
+        del data, outputs
+    if factors and virtuals[0].size:
+        backend.copy(virtuals[0], factors.block(plans.orbitals.box("ef")))
+    machine.reserve(0, 0)
+    return operator, virtuals

@@ -1,0 +1,158 @@
+"""The records and compiled plans of one calculation. Nothing here allocates an array."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from ctgpu._engine.plan import Plan
+from ctgpu._engine.spaces import Space
+from ctgpu._engine.tiling import Tiling
+from ctgpu._theory.commutator import Commutator
+from ctgpu._theory.excitations import (
+    EXCITATIONS,
+    Basis,
+    Coordinates,
+    contract_strongly,
+    directions,
+    expand,
+    project,
+)
+from ctgpu._theory.operators import Amplitudes, Cumulant, Echo, Ladder, Operator
+from ctgpu._theory.orbitals import Orbitals
+from ctgpu._theory.residual import gradient
+from ctgpu._theory.virtuals import Virtuals
+
+
+@dataclass(frozen=True)
+class Shape:
+    """All that the plans depend on, apart from the tiling."""
+
+    orbitals: Orbitals
+    fitting: Space | None
+    """The fitting functions by irrep, or None for exact integrals."""
+    decomposition: str
+    strong: bool
+
+
+class Plans:
+    """Each plan is compiled when it is first used. Its docstring lists the arguments of a run."""
+
+    def __init__(self, shape: Shape, tiling: Tiling, rank: int = 0) -> None:
+        self.shape, self.tiling, self.rank = shape, tiling, rank
+        self.orbitals = orbitals = shape.orbitals
+        self.operator = Operator(orbitals, tiling)
+        self.near = Operator(orbitals, None)
+        self.brief = Operator(orbitals, None, brief=True)
+        self.amplitudes = Amplitudes(orbitals)
+        self.ladder, self.echo = Ladder(orbitals), Echo(orbitals)
+        self.cumulant = Cumulant(orbitals, orbitals.active)
+        mk = shape.decomposition == "mk"
+        self.contracted = self.cumulant if mk else Cumulant(orbitals, orbitals.holes)
+        """The density that the decomposition contracts with two pairs of indices."""
+        self.directions = [directions(orbitals, x, shape.strong) for x in EXCITATIONS]
+        self.vector = Coordinates(orbitals, self.directions)
+        self.basis = Basis(orbitals, self.directions)
+
+    @cached_property
+    def virtuals(self) -> Virtuals:
+        """The record of the bare vvvv block."""
+        return Virtuals(self.orbitals, self.tiling, self.shape.fitting)
+
+    @cached_property
+    def commutator(self) -> Plan:
+        """t, contracted, the term before; a term, its ladder, its echo; the same of the next."""
+        orbitals, t, k = self.orbitals, self.amplitudes, self.contracted
+        before, out = Operator(orbitals, self.tiling), Operator(orbitals, self.tiling)
+        ladder, echo = Ladder(orbitals), Echo(orbitals)
+        terms = Commutator(self.operator, t)
+        terms.two_body(out, self.ladder, self.echo)
+        terms.one_body(out, k)
+        terms.previous(out, before)
+        terms.next_ladder(ladder, terms)
+        terms.next_echo(echo)
+        records = (t, k, before, self.operator, self.ladder, self.echo, out, ladder, echo)
+        outputs = (out.f, out.v, ladder.z, echo.single, echo.double)
+        return Plan(records, outputs, self.tiling, self.rank, static=(t, k), measured=out.leading)
+
+    @cached_property
+    def brief_commutator(self) -> Plan:
+        """t, contracted, an operator, its ladder; what the residual reads of their commutator."""
+        t, k, out = self.amplitudes, self.contracted, Operator(self.orbitals, None, brief=True)
+        terms = Commutator(self.operator, t)
+        terms.two_body(out, self.ladder)
+        terms.one_body(out, k)
+        # Holding every sorted form of the operator would undo what tiling saves.
+        static = (k,) if self.tiling.tiles else (k, self.operator)
+        records = (t, k, self.operator, self.ladder, out)
+        return Plan(
+            records, (out.f, out.v), self.tiling, self.rank, static=static, measured=out.leading
+        )
+
+    @cached_property
+    def bare_ladder(self) -> Plan:
+        """t, virtuals; their ladder."""
+        out = Ladder(self.orbitals)
+        self.virtuals.ladder(out, self.amplitudes)
+        return Plan((self.amplitudes, self.virtuals, out), (out.z,), self.tiling, self.rank)
+
+    @cached_property
+    def bare_singles(self) -> Plan:
+        """t, virtuals; the first commutator, to which their product with t1 is added."""
+        out = Operator(self.orbitals, self.tiling)
+        self.virtuals.singles(out, self.amplitudes)
+        records = (self.amplitudes, self.virtuals, out)
+        return Plan(records, (out.v,), self.tiling, self.rank, accumulate=True)
+
+    @cached_property
+    def dressed_ladder(self) -> Plan:
+        """t, a brief operator, other amplitudes; a ladder, which gains that of their commutator."""
+        out, other = Ladder(self.orbitals), Amplitudes(self.orbitals)
+        terms = Commutator(self.brief, self.amplitudes)
+        terms.next_ladder(out, Commutator(self.brief, other))
+        records = (self.amplitudes, self.brief, other, out)
+        return Plan(records, (out.z,), self.tiling, self.rank, accumulate=True)
+
+    @cached_property
+    def expansion(self) -> Plan:
+        """basis, a vector; its amplitudes."""
+        out = Amplitudes(self.orbitals)
+        expand(out, self.vector, self.basis)
+        return Plan((self.basis, self.vector, out), (out.t1, out.t2), self.tiling, self.rank)
+
+    @cached_property
+    def residual(self) -> Plan:
+        """basis, cumulant, a brief operator, a vector; the gradient plus the shifted vector."""
+        out = Coordinates(self.orbitals, self.directions)
+        project(out, gradient(self.brief, self.cumulant), self.vector, self.basis)
+        records = (self.basis, self.cumulant, self.brief, self.vector, out)
+        return Plan(records, out.classes, self.tiling, self.rank)
+
+    @cached_property
+    def gradient(self) -> Plan:
+        """cumulant, a brief operator C; amplitudes g with `g @ t = <[C, T - T†]>`."""
+        out = Amplitudes(self.orbitals)
+        r1, r2 = gradient(self.brief, self.cumulant)
+        out.t1["ai"] += 2 * r1["ai"]
+        out.t2["abij"] += 0.5 * r2["abij"]
+        return Plan((self.cumulant, self.brief, out), (out.t1, out.t2), self.tiling, self.rank)
+
+    @cached_property
+    def strong_coefficients(self) -> Plan:
+        """The first chunk of the bare operator; a basis that gains H's own coefficients."""
+        out = Basis(self.orbitals, self.directions)
+        contract_strongly(out, self.near)
+        outputs = [tensor for tensors in out.coefficients for tensor in tensors]
+        return Plan((self.near, out), outputs, self.tiling, self.rank, accumulate=True)
+
+    def of_a_solve(self) -> list[Plan]:
+        """The plans that a solve replays."""
+        return [
+            self.commutator,
+            self.brief_commutator,
+            self.bare_ladder,
+            self.bare_singles,
+            self.dressed_ladder,
+            self.expansion,
+            self.residual,
+        ]

@@ -1,0 +1,96 @@
+"""The operators of the theory, and which of their blocks are stored.
+
+All are normal-ordered with respect to the reference, in its natural orbitals:
+
+    C = c + f[p,q] {E^p_q} + 1/2 v[p,q,r,s] {E^pq_rs}
+    T =     t1[a,i] {E^a_i} + 1/2 t2[a,b,i,j] {E^ab_ij}
+"""
+
+from __future__ import annotations
+
+from ctgpu._engine.layout import layout
+from ctgpu._engine.spaces import Space
+from ctgpu._engine.tensors import Block, Record, Tensor
+from ctgpu._engine.tiling import Tiling
+from ctgpu._theory.orbitals import Orbitals
+
+HERMITIAN = ((1, 0),)
+EXCHANGE = ((1, 0, 3, 2),)
+FOURFOLD = ((1, 0, 3, 2), (2, 3, 0, 1), (3, 2, 1, 0))
+
+
+class _Stored(Record):
+    def __init__(self, orbitals: Orbitals) -> None:
+        super().__init__()
+        self.orbitals = orbitals
+
+    def _blocks(self, *names: str) -> list[Block]:
+        """Blocks by their labels, whose first half is the matrix row."""
+        boxes = [self.orbitals.box(name) for name in names]
+        return [self.block(layout(b[: len(b) // 2], b[len(b) // 2 :])) for b in boxes]
+
+    def _tensor(self, *names: str, symmetry: tuple[tuple[int, ...], ...] = ()) -> Tensor:
+        return Tensor(self.orbitals.ranges, self._blocks(*names), symmetry)
+
+
+class Operator(_Stored):
+    """A Hermitian operator without its constant and its vvvv block.
+
+    The first chunk starts with all that the residual reads, which is all that a `brief` operator
+    has. The ovvv block follows in chunks of its own, unless there is no `tiling`.
+    """
+
+    def __init__(self, orbitals: Orbitals, tiling: Tiling | None, brief: bool = False) -> None:
+        super().__init__(orbitals)
+        self.f = self._tensor("ij", "ie", symmetry=HERMITIAN)
+        blocks = self._blocks("ijkl", "ijke", "ijef")
+        self.leading = self.f.blocks + blocks
+        self.n_leading = self.chunks[0].size
+        if not brief:
+            self.f = Tensor(orbitals.ranges, self.f.blocks + self._blocks("ef"), HERMITIAN)
+            blocks += self._blocks("iejf", "iefj")
+        if tiling is not None and not brief:
+            virtual = orbitals.virtual
+            for k, tile in enumerate(tiling.tiles or [orbitals.holes]):
+                self.chunk(tiling.owner(k), tiling.staged)
+                shape = layout((tile, virtual), (virtual, virtual))
+                blocks.append(self.block(shape, tile=bool(tiling.tiles)))
+        self.v = Tensor(orbitals.ranges, blocks, FOURFOLD)
+
+
+class Amplitudes(_Stored):
+    """An excitation operator. Its all-active part is zero."""
+
+    def __init__(self, orbitals: Orbitals) -> None:
+        super().__init__(orbitals)
+        self.t1 = self._tensor("ai")
+        self.t2 = self._tensor("abij", symmetry=EXCHANGE)
+
+
+class Ladder(_Stored):
+    """The vvvv block of an operator times t2: `z[e,f,i,j] + z[f,e,j,i] = v[e,f,g,h] t2[g,h,i,j]`."""
+
+    def __init__(self, orbitals: Orbitals) -> None:
+        super().__init__(orbitals)
+        self.z = Tensor(
+            orbitals.ranges,
+            [self.block(layout(orbitals.box("ij"), orbitals.box("ef")), (2, 3, 0, 1))],
+        )
+
+
+class Echo(_Stored):
+    """An operator times t1: the factors through which the next one's vvvv block meets t1."""
+
+    def __init__(self, orbitals: Orbitals) -> None:
+        super().__init__(orbitals)
+        self.single = self._tensor("iejf", "iefj", "ijef")
+        self.double = self._tensor("ijke")
+
+
+class Cumulant(_Stored):
+    """A four-fold symmetric density over one space: the two-body cumulant, or what stands for it."""
+
+    def __init__(self, orbitals: Orbitals, space: Space) -> None:
+        super().__init__(orbitals)
+        self.space = space
+        self.k = Tensor({}, [self.block(layout((space, space), (space, space)))])

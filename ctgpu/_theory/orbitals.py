@@ -1,0 +1,58 @@
+"""The orbital spaces, the labels that run over them, and the occupation weights."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ctgpu._engine.spaces import Space
+from ctgpu._engine.terms import Weight
+
+
+class Orbitals:
+    """Labels:
+
+    m n       core                  i j k l   holes: core and active
+    u w x y   active                a b       particles: active and virtual
+    e f g h   virtual               p q r s   any
+    """
+
+    def __init__(
+        self,
+        n_core: Sequence[int],
+        n_active: Sequence[int],
+        n_virtual: Sequence[int],
+        occupations: NDArray[np.float64] | None = None,
+    ) -> None:
+        """Plans that are only to be counted need no `occupations`."""
+        self.order = len(n_core)
+        edges = np.cumsum([[0] * self.order, n_core, n_active, n_virtual], axis=0)
+        atoms = tuple(map(tuple, edges.tolist()))
+        self.core, self.active, self.virtual = (Space(*atoms[k : k + 2], atoms) for k in range(3))
+        self.holes = Space(atoms[0], atoms[2], atoms)
+        self.particles = Space(atoms[1], atoms[3], atoms)
+        self.all = Space(atoms[0], atoms[3], atoms)
+        spaces = (self.core, self.active, self.virtual, self.holes, self.particles, self.all)
+        letters = ("mn", "uwxy", "efgh", "ijkl", "ab", "pqrs")
+        self.ranges = {x: s for group, s in zip(letters, spaces, strict=True) for x in group}
+
+        filled = np.zeros(self.all.size) if occupations is None else occupations / 2
+        self.nu = Weight(self._by_irrep(filled), self.holes, self.core)
+        """The occupation of a spin orbital."""
+        self.eta = Weight(self._by_irrep(1 - filled), self.particles, self.virtual)
+        """One minus the occupation."""
+        half = np.ones(self.all.size)
+        half[self.holes.positions(self.all)] = 0.5
+        self.half = Weight(self._by_irrep(half), self.all, self.virtual)
+        """1/2 on holes and 1 on virtuals: counts a pair once if its first orbital is a hole."""
+
+    def _by_irrep(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        table = np.zeros((self.order, max(self.all.dims)))
+        table[np.arange(table.shape[1]) < np.array(self.all.dims)[:, None]] = values
+        return table
+
+    def box(self, labels: str) -> tuple[Space, ...]:
+        """The spaces of some labels."""
+        return tuple(self.ranges[x] for x in labels)

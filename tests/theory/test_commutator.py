@@ -1,0 +1,87 @@
+"""The compiled commutator and residual against the dense spin-orbital twin."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ctgpu._backends.cpu import NumpyBackend
+from ctgpu._model.transformation import DOUBLE
+from tests import twin
+from tests.theory.random_system import RandomSystem
+
+SHAPES = {
+    "no symmetry": ([2], [3], [3]),
+    "two irreps": ([1, 1], [2, 1], [1, 2]),
+    "four irreps": ([1, 0, 1, 0], [0, 1, 1, 0], [2, 0, 1, 1]),
+    "no core": ([0], [3], [3]),
+    "no active": ([2, 1], [0, 0], [2, 2]),
+    "no virtual": ([2], [3], [0]),
+}
+
+
+def compare(system, decomposition="mk", single_from=None, tolerance=1e-10, **how):
+    """Three full terms reach every path through the factors of the vvvv block; then a brief one."""
+    series = system.transformation(decomposition, **how)
+    plans = series.plans
+    series.begin()
+    term = total = (0.0, system.h, system.v)
+    for k in range(1, 5):
+        norm = series.add_term(single=k == single_from, last=k == 4)
+        term = twin.commutator(*term[1:], system.t1, system.t2, system.d1, system.d2, decomposition)
+        term = [x / k for x in term]
+        total = [x + y for x, y in zip(total, term, strict=True)]
+        operator = plans.brief if k == 4 else plans.near
+        squares = 0
+        for block in operator.f.blocks + operator.v.blocks:
+            two_body = len(block.axes) == 4
+            expected, new = (
+                system.part(block, v if two_body else system.normal_ordered(h, v))
+                for _, h, v in (total, term)
+            )
+            found = block.layout.to_dense(block.of(series.total))
+            np.testing.assert_allclose(found, expected, atol=tolerance, rtol=0)
+            squares += (new**2).sum() * (block in operator.leading)
+        assert norm == pytest.approx(squares**0.5, abs=100 * tolerance)
+
+    gradient = series.machine.allocate(plans.amplitudes)
+    series.machine.run(plans.gradient, DOUBLE, system.cumulant[DOUBLE], [series.mean], gradient)
+    last = twin.commutator(*term[1:], system.t1, system.t2, system.d1, system.d2, decomposition)
+    change = [x + y / 5 - z for x, y, z in zip(total, last, (0, system.h, system.v), strict=True)]
+    expected = twin.expectation(*change, system.d1, system.d2)
+    assert gradient[0] @ series.t[DOUBLE][0] == pytest.approx(expected, abs=100 * tolerance)
+
+
+@pytest.mark.parametrize("decomposition", ["mk", "cu"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_series_matches_the_twin(shape, decomposition):
+    compare(RandomSystem(SHAPES[shape]), decomposition)
+
+
+@pytest.mark.parametrize("fitted", [False, True])
+@pytest.mark.parametrize("tiles", [0, 1, 2, 3, 9])
+def test_tiles_and_fitting_change_nothing(tiles, fitted):
+    compare(RandomSystem(SHAPES["two irreps"], 1), tiles=tiles, fitted=fitted, batch=tiles or None)
+
+
+@pytest.mark.parametrize("single_from", [1, 2, 3, 4])
+def test_single_precision_may_start_at_any_term(single_from):
+    compare(RandomSystem(SHAPES["two irreps"], 2), single_from=single_from, tolerance=2e-5)
+
+
+def test_the_numpy_primitives_give_the_same():
+    compare(RandomSystem(SHAPES["two irreps"], 3), backend=NumpyBackend(native=False))
+
+
+@settings(max_examples=12, deadline=None, derandomize=True)
+@given(
+    order=st.sampled_from([1, 2, 4, 8]),
+    orbitals=st.lists(st.tuples(st.integers(0, 2), st.integers(0, 7)), min_size=2, max_size=7),
+    tiles=st.integers(0, 2),
+    fitted=st.booleans(),
+)
+def test_any_distribution_of_orbitals(order, orbitals, tiles, fitted):
+    counts = np.zeros((3, order), dtype=int)
+    for space, irrep in orbitals:
+        counts[space, irrep % order] += 1
+    compare(RandomSystem(counts.tolist(), len(orbitals)), tiles=tiles, fitted=fitted)
