@@ -267,37 +267,42 @@ def _index(index):
     return tuple(parts), advanced
 
 
+def _unwrap(value, given):
+    """`value` for NumPy. The device arrays in it are added to `given`."""
+    if isinstance(value, list | tuple):
+        return type(value)(_unwrap(item, given) for item in value)
+    if isinstance(value, ndarray | np.ndarray):
+        given.append(value)
+        return values_of(value)
+    return value
+
+
+def _wrap(result, name, given):
+    """NumPy's `result` as one of `given`, a view of one, or a new device array."""
+    if result is None:
+        return None
+    if isinstance(result, list | tuple):
+        return tuple(_wrap(item, name, given) for item in result)
+    for known in given:
+        if result is known._values:
+            return known
+    for known in given:
+        if isinstance(result, np.ndarray) and result.base is known._allocation.buffer:
+            return ndarray(result, known._allocation)
+    by_columns = name in _KEEP_LAYOUT and np.isfortran(np.asarray(result))
+    return place(result, "F" if by_columns or name in _COLUMN_MAJOR else "C")
+
+
 def _call(name, function, parameters, operands, /, *args, **keywords):
     """Run a NumPy function as CuPy's. Its first `operands` arguments must be on the device."""
     if set(keywords) - set(parameters) or ("*" not in parameters and len(args) > len(parameters)):
         raise TypeError(f"{name}() takes only {parameters}, not {len(args)} and {list(keywords)}")
     given = []
-
-    def unwrap(value):
-        if isinstance(value, list | tuple):
-            return type(value)(map(unwrap, value))
-        if isinstance(value, ndarray | np.ndarray):
-            given.append(value)
-            return values_of(value)
-        return value
-
-    def wrap(result):
-        if result is None:
-            return None
-        if isinstance(result, list | tuple):
-            return tuple(map(wrap, result))
-        for known in given:
-            if result is known._values:
-                return known
-            if isinstance(result, np.ndarray) and result.base is known._allocation.buffer:
-                return ndarray(result, known._allocation)
-        by_columns = name in _KEEP_LAYOUT and np.isfortran(np.asarray(result))
-        return place(result, "F" if by_columns or name in _COLUMN_MAJOR else "C")
-
     for value in args[:operands]:
         if not isinstance(value, _SCALARS):
             values_of(value)
-    args, keywords = unwrap(args), {key: unwrap(value) for key, value in keywords.items()}
+    args = _unwrap(args, given)
+    keywords = {key: _unwrap(value, given) for key, value in keywords.items()}
     out = keywords.get("out")
     if name in _PRODUCTS and out is not None and any(np.shares_memory(out, a) for a in args):
         raise Fault(f"the output of {name} overlaps an input")
@@ -310,7 +315,7 @@ def _call(name, function, parameters, operands, /, *args, **keywords):
     )
     if not viewed:
         machine.current.launched(name)
-    return wrap(result)
+    return _wrap(result, name, given)
 
 
 def array(obj, dtype=None, copy=True, order="K"):
@@ -381,14 +386,32 @@ for _name in ("shape", "dtype", "size", "ndim", "nbytes", "itemsize", "strides")
     setattr(ndarray, _name, property(operator.attrgetter(f"_values.{_name}")))
 for _name, _parameters in METHODS.items():
     _add_method(_name, _parameters)
-for _pair in (
-    "add:add sub:subtract mul:multiply truediv:divide floordiv:floor_divide mod:remainder "
-    "pow:power matmul:matmul and:bitwise_and or:bitwise_or xor:bitwise_xor lshift:left_shift "
-    "rshift:right_shift"
-).split():
-    _add_operator(*_pair.split(":"))
-for _pair in (
-    "neg:negative pos:positive abs:absolute invert:invert eq:equal ne:not_equal lt:less "
-    "le:less_equal gt:greater ge:greater_equal"
-).split():
-    _add_operator(*_pair.split(":"), binary=False)
+for _name, (_function_name,) in _table("""
+    add: add
+    sub: subtract
+    mul: multiply
+    truediv: divide
+    floordiv: floor_divide
+    mod: remainder
+    pow: power
+    matmul: matmul
+    and: bitwise_and
+    or: bitwise_or
+    xor: bitwise_xor
+    lshift: left_shift
+    rshift: right_shift
+""").items():
+    _add_operator(_name, _function_name)
+for _name, (_function_name,) in _table("""
+    neg: negative
+    pos: positive
+    abs: absolute
+    invert: invert
+    eq: equal
+    ne: not_equal
+    lt: less
+    le: less_equal
+    gt: greater
+    ge: greater_equal
+""").items():
+    _add_operator(_name, _function_name, binary=False)

@@ -4,6 +4,7 @@
 // still. A missing barrier therefore gives a wrong result every time, not once in a while. Blocks
 // take their threads in ascending and descending order by turns, to expose both kinds of race.
 #include <setjmp.h>
+#include <signal.h>
 #include <ucontext.h>
 
 #include <cstdlib>
@@ -26,7 +27,8 @@ static dim3 threadIdx, blockIdx, blockDim, gridDim;
 namespace standin {
 
 constexpr int MOST_THREADS = 1024;
-constexpr int FINISHED = -1;
+constexpr int FINISHED = -1, CRASHED = -2;
+enum Status { OK, DIVERGED, ILLEGAL_ADDRESS };
 constexpr size_t STACK = 65536 + 576;  // an odd size keeps the stacks apart in the cache
 
 static jmp_buf scheduler, fibres[MOST_THREADS];
@@ -75,18 +77,37 @@ __attribute__((noinline)) static int resume(unsigned thread) {
     return stopped_at;
 }
 
-// Returns false if the threads did not all meet at the same barrier.
-static bool run_block() {
+static void crash(int) {
+    stopped_at = CRASHED;
+    _longjmp(scheduler, 1);
+}
+
+static Status run_block() {
     const bool descending = ++blocks_run % 2;
-    for (;;) {
-        const int first = resume(descending ? blockDim.x - 1 : 0);
-        for (unsigned i = 1; i < blockDim.x; ++i)
-            if (resume(descending ? blockDim.x - 1 - i : i) != first) {
-                n_fibres = 0;  // they are stuck inside the kernel
-                return false;
-            }
-        if (first == FINISHED) return true;
+    for (int first = 0; first != FINISHED;) {
+        for (unsigned i = 0; i < blockDim.x; ++i) {
+            const int stop = resume(descending ? blockDim.x - 1 - i : i);
+            if (i == 0) first = stop;
+            if (stop == CRASHED) return ILLEGAL_ADDRESS;
+            if (stop != first) return DIVERGED;
+        }
     }
+    return OK;
+}
+
+static Status run_grid() {
+    struct sigaction ours = {}, theirs;
+    ours.sa_handler = crash;
+    ours.sa_flags = SA_NODEFER;
+    sigaction(SIGSEGV, &ours, &theirs);
+    while (n_fibres < blockDim.x) start_fibre();
+    Status status = OK;
+    for (blockIdx.y = 0; blockIdx.y < gridDim.y && status == OK; ++blockIdx.y)
+        for (blockIdx.x = 0; blockIdx.x < gridDim.x && status == OK; ++blockIdx.x)
+            status = run_block();
+    if (status != OK) n_fibres = 0;  // they are stuck inside the kernel
+    sigaction(SIGSEGV, &theirs, nullptr);
+    return status;
 }
 
 template <typename T>
@@ -122,13 +143,9 @@ int launch(void (*kernel)(A...), unsigned columns, unsigned rows, unsigned threa
     closure = &call;
     body = [](const void* held) { (*static_cast<decltype(call)*>(held))(); };
     dropped_barrier = dropped;
-    while (n_fibres < threads) start_fibre();
     gridDim = {columns, rows, 1};
     blockDim = {threads, 1, 1};
-    for (blockIdx.y = 0; blockIdx.y < rows; ++blockIdx.y)
-        for (blockIdx.x = 0; blockIdx.x < columns; ++blockIdx.x)
-            if (!run_block()) return 1;
-    return 0;
+    return run_grid();
 }
 
 }  // namespace standin

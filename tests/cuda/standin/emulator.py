@@ -77,8 +77,10 @@ class RawKernel:
             raise Fault(f"{self._name} takes {self._signature}, not {codes}")
         gpu = machine.current
         gpu.launched(self._name)
-        if self._launch(int(columns), int(rows), int(threads), gpu.dropped_barrier, packed):
-            raise Fault(f"the threads of {self._name} do not meet at one barrier")
+        status = self._launch(int(columns), int(rows), int(threads), gpu.dropped_barrier, packed)
+        if status:
+            what = "do not meet at one barrier" if status == 1 else "use an illegal address"
+            raise Fault(f"the threads of {self._name} {what}")
 
 
 def _argument(value):
