@@ -70,14 +70,15 @@ def test_a_full_gpu_is_not_usable():
         assert get_backend("auto", print).name == "numpy"
 
 
-def test_ranks_share_out_the_devices_and_leave_the_current_one():
+def test_ranks_share_out_the_devices():
     with standin.installed(devices=4) as gpu:
         backend = get_backend("cuda", print, device=6)
-        assert gpu.device == 0
+        assert gpu.device == 2
+        gpu.device = 3
         with backend.session():
             vector = backend.upload(np.ones(3))
             assert backend.dots(vector, [vector]) == [3]
-        assert (vector.device.id, gpu.device) == (2, 0)
+        assert (vector.device.id, gpu.device) == (2, 3)
 
 
 def test_an_unknown_name_is_refused():

@@ -28,9 +28,10 @@ def _blocks(size: int) -> int:
 
 
 class CudaBackend:
-    """A `Backend` on CuPy arrays. Its GPU is the current one only inside `session`.
+    """A `Backend` on CuPy arrays.
 
-    `device` is taken modulo the number of GPUs; None stands for CuPy's current device.
+    None stands for CuPy's current device. Any other `device` is taken modulo the number of GPUs,
+    and stays current: switching back would make every rank open a context on GPU 0.
     """
 
     name = "cuda"
@@ -43,8 +44,8 @@ class CudaBackend:
         with libraries.translated():
             number = runtime.getDevice() if device is None else device % runtime.getDeviceCount()
             self._gpu = self.xp.cuda.Device(number)
-            with self._gpu:
-                self._start()
+            self._gpu.use()
+            self._start()
 
     def _start(self) -> None:
         """Use every library once: they fail now or never, and take their memory before a plan."""

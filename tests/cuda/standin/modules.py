@@ -68,12 +68,15 @@ class Device:
         self.id = machine.current.device if device is None else device
         self._before = []
 
-    def __enter__(self):
+    def use(self):
         if not 0 <= self.id < machine.current.devices:
             raise CUDARuntimeError(101)
-        self._before.append(machine.current.device)
         machine.current.device = self.id
         return self
+
+    def __enter__(self):
+        self._before.append(machine.current.device)
+        return self.use()
 
     def __exit__(self, *args):
         machine.current.device = self._before.pop()
