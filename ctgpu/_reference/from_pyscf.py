@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
 from typing import Any
 
@@ -159,7 +158,7 @@ def _repulsion(method: Any, mf: Any, mol: Any, n: int) -> Repulsion:
                 "The reference treats Coulomb and exchange with different integrals, so it has no "
                 "single Hamiltonian. Use plain density_fit(), or exact integrals."
             )
-        return Fitted(copy.copy(owner.with_df))
+        return Fitted(owner.with_df.copy())
     eri: Real | None = mf._eri
     if eri is None and isinstance(mf, _CIAH_SOSCF):
         eri = mf._scf._eri

@@ -15,6 +15,7 @@ from ctgpu._reference.checks import largest
 from ctgpu._reference.problem import Index, Real
 from ctgpu._reference.repulsion import Direct, Fitted, Stored
 from ctgpu._reference.source import Source
+from ctgpu._reference.symmetry import BasisSymmetry
 from ctgpu._reference.transform import Transformation
 
 
@@ -25,18 +26,19 @@ class ExactIntegrals:
     repulsion: Stored | Direct
     orbitals: Real
     irreps: Index
-    permutations: Index
+    symmetry: BasisSymmetry
     n_fitting: int = 0
 
     @cached_property
     def _transform(self) -> Transformation:
-        return Transformation(self.repulsion, self.orbitals, self.irreps, self.permutations)
+        return Transformation(self.repulsion, self.orbitals, self.irreps, self.symmetry)
 
     def packed(self) -> Real:
-        return self._transform(*np.tril_indices(len(self.irreps)))
+        return self._transform(*np.tril_indices(len(self.irreps)), scratch=0.75)
 
     def rows(self, first: Index, second: Index) -> Real:
-        rows = self._transform(np.repeat(first, len(second)), np.tile(second, len(first)))
+        p, q = np.repeat(first, len(second)), np.tile(second, len(first))
+        rows = self._transform(p, q, scratch=2)
         return rows.reshape(len(first), len(second), rows.shape[1])
 
     def factors(self) -> Real:

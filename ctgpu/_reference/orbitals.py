@@ -12,6 +12,7 @@ from ctgpu._reference.problem import Index, Real
 from ctgpu._reference.source import Source
 from ctgpu._reference.symmetry import (
     TOLERANCE,
+    BasisSymmetry,
     adapt,
     is_diagonal,
     parity,
@@ -129,8 +130,9 @@ def working_orbitals(
         adapt([blocks[space] for blocks in symmetries.values()], len(columns))
         for space, columns in enumerate(spaces)
     ]
-    # Only the irreps that the correlated orbitals generate are kept, and numbered afresh.
-    needed = span(np.unique(np.concatenate([labels for _, labels in adapted])).tolist())
+    # Only products of two irreps matter, so keep those that the orbitals generate, renumbered.
+    present = np.unique(np.concatenate([labels for _, labels in adapted]))
+    needed = [present[0] ^ product for product in sorted(span((present ^ present[0]).tolist()))]
     rotation = np.zeros((len(fock), sum(map(len, spaces))))
     kinds: list[tuple[int, int]] = []
     for irrep, label in enumerate(needed):
@@ -148,41 +150,45 @@ def working_orbitals(
             rotation[columns, len(kinds) : len(kinds) + size] = block
             kinds += [(space, irrep)] * size
     generators = list(symmetries)
-    names = source.group.names(generators) if source.group and len(needed) > 1 else ["A"]
+    names = source.group.names(generators) if source.group and len(needed) > 1 else ["A"] * 8
     space_of, irrep_of = np.array(kinds, dtype=np.intp).reshape(-1, 2).T
     return WorkingOrbitals(
         rotation, space_of, irrep_of, tuple(names[label] for label in needed), generators
     )
 
 
-def basis_permutations(source: Source, working: WorkingOrbitals, couplings: Real) -> Index:
-    """The operations that hold to rounding error and permute the basis functions, up to signs.
+def basis_symmetry(source: Source, working: WorkingOrbitals, couplings: Real) -> BasisSymmetry:
+    """The symmetry that lets integrals over basis functions stand in for each other.
 
-    Integrals that these relate may stand in for each other. That is first order in any asymmetry,
-    hence the far tighter test.
+    Doing so is first order in any asymmetry, so the test is far tighter than for the orbitals.
     """
     orbitals = source.orbitals @ working.rotation
-    permutations = np.arange(len(orbitals))[None]
+    n, m = orbitals.shape
+    permutations = np.arange(n)[None]
+    kinds, orbital_kinds = np.zeros(n, dtype=np.intp), np.zeros(m, dtype=np.intp)
     group = source.group
     if group is None:
-        return permutations
+        return BasisSymmetry(permutations, kinds, orbital_kinds)
+    matrices = {operation: group.matrix(operation) for operation in span(working.generators)}
+
+    def flips(operation: int) -> Index:
+        return (np.sum(matrices[operation] @ orbitals * orbitals, axis=0) < 0).astype(np.intp)
 
     def is_exact(operation: int) -> bool:
-        matrix = group.matrix(operation)
-        images = matrix @ orbitals
-        signs = np.sign(np.sum(images * orbitals, axis=0))
+        matrix = matrices[operation]
         odd = parity(np.arange(len(couplings)), operation)
         errors = (
             matrix - np.rint(matrix),
-            images - orbitals * signs,
+            matrix @ orbitals - orbitals * (1 - 2 * flips(operation)),
             matrix.T @ source.metric @ matrix - source.metric,
             matrix.T @ source.hcore @ matrix - source.hcore,
             couplings[odd[:, None] != odd],
         )
-        is_permutation = np.count_nonzero(np.rint(matrix)) == len(matrix)
-        return is_permutation and max(map(largest, errors)) < _EXACT
+        return np.count_nonzero(np.rint(matrix)) == n and max(map(largest, errors)) < _EXACT
 
-    for operation in subgroup(span(working.generators), is_exact):
-        image = np.abs(group.matrix(operation)).argmax(axis=0)
-        permutations = np.vstack([permutations, image[permutations]])
-    return permutations
+    exact = span(subgroup(list(matrices), is_exact))
+    permutations = np.unique([np.abs(matrices[g]).argmax(axis=0) for g in exact], axis=0)
+    for bit, operation in enumerate(subgroup(exact, lambda g: is_diagonal(matrices[g]))):
+        kinds |= (matrices[operation].diagonal() < 0) << bit
+        orbital_kinds |= flips(operation) << bit
+    return BasisSymmetry(permutations, kinds, orbital_kinds)

@@ -21,7 +21,7 @@ from ctgpu._reference.orbitals import (
     CORE,
     VIRTUAL,
     active_irreps,
-    basis_permutations,
+    basis_symmetry,
     working_orbitals,
 )
 from ctgpu._reference.problem import Index, Integrals, Problem, Real, States
@@ -93,8 +93,8 @@ def _problem(
         integrals = FittedIntegrals(fit.build, orbitals, fit.size)
     else:
         assert isinstance(source.repulsion, Stored | Direct)
-        permutations = basis_permutations(source, working, couplings)
-        integrals = ExactIntegrals(source.repulsion, orbitals, working.irreps, permutations)
+        symmetry = basis_symmetry(source, working, couplings)
+        integrals = ExactIntegrals(source.repulsion, orbitals, working.irreps, symmetry)
 
     def dm3(backend: Backend) -> Array:
         return rotate(backend, wavefunction.dm3(backend, orbsym), u)

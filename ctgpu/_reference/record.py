@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from math import comb
 from typing import Any
 
@@ -193,7 +194,7 @@ def _densities(dm1: Any, dm2: Any, dm3: Any, ncas: int, nelecas: tuple[int, int]
     if callable(dm3):
         return Densities(one, two, lambda: checks.high_density(dm3(), two, n), nelecas)
     three = checks.high_density(dm3, two, n).copy()
-    return Densities(one, two, lambda: three, nelecas)
+    return Densities(one, two, partial(np.asarray, three), nelecas)
 
 
 def _irreps(orbsym: Any, h1: Real, eri: Real) -> Index:

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pyscf.fci import cistring
 
 from ctgpu._reference.problem import Index
 
 
 def occupied_lists(n_orbitals: int, n_electrons: int) -> Index:
     """The occupied orbitals of each string, in PySCF's order."""
-    if n_electrons == 0:
-        return np.zeros((1, 0), dtype=np.intp)
-    return np.asarray(cistring.gen_occslst(range(n_orbitals), n_electrons), dtype=np.intp)
+    tuples = combinations(range(n_orbitals - 1, -1, -1), n_electrons)
+    return np.array(list(tuples), dtype=np.intp)[::-1, ::-1]
 
 
 def determinant_irreps(orbsym: Index, n_electrons: tuple[int, int]) -> NDArray[np.uint8]:

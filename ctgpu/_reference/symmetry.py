@@ -98,6 +98,18 @@ class PointGroup:
         ]
 
 
+@dataclass(frozen=True, eq=False)
+class BasisSymmetry:
+    """The operations that hold to rounding error and permute the basis functions, up to signs."""
+
+    permutations: Index
+    """One row for each distinct permutation: the image of every basis function."""
+    kinds: Index
+    """Each basis function's irrep under the operations that permute nothing."""
+    orbital_kinds: Index
+    """The same for each working orbital."""
+
+
 def is_diagonal(matrix: Real) -> bool:
     return largest(matrix - np.diag(matrix.diagonal())) <= TOLERANCE
 

@@ -1,8 +1,9 @@
 """The four-index transformation, in two halves that each use the point group.
 
-Where the operations only permute basis functions and change their signs, a symmetry-allowed
-integral gets the same contribution from every basis pair of an orbit. So the first half visits
-one pair of each orbit, and the second forms only the allowed blocks.
+Operations that only change the signs of basis functions sort them into kinds, and make both the
+orbitals and the integrals block diagonal. Those that also permute them make a symmetry-allowed
+integral get the same contribution from every basis pair of an orbit. So the first half visits one
+pair of each orbit, and the second forms only the allowed blocks.
 """
 
 from __future__ import annotations
@@ -19,8 +20,9 @@ from threadpoolctl import ThreadpoolController
 
 from ctgpu._reference.problem import Index, Real
 from ctgpu._reference.repulsion import Direct, Stored
+from ctgpu._reference.symmetry import BasisSymmetry
 
-_BATCH = 1 << 18
+_BATCH = 1 << 17
 """Elements of the matrices that one task unpacks."""
 _SMALL = 1 << 20
 """Elements below which neither threads nor several passes pay."""
@@ -43,105 +45,134 @@ def _run(work: Callable[[Any], None], tasks: Sequence[Any], threaded: bool) -> N
 
 
 class Transformation:
-    """From basis pairs to pairs of `orbitals`, which are ordered by their `irreps`.
-
-    `permutations` has one row for each operation of a group that holds exactly: the image of each
-    basis function. The identity alone will do.
-    """
+    """From pairs of basis functions to pairs of `orbitals`, which are ordered by their `irreps`."""
 
     def __init__(
-        self, repulsion: Stored | Direct, orbitals: Real, irreps: Index, permutations: Index
+        self, repulsion: Stored | Direct, orbitals: Real, irreps: Index, symmetry: BasisSymmetry
     ) -> None:
         self.repulsion, self.orbitals, self.irreps = repulsion, orbitals, irreps
+        self.kinds, self.orbital_kinds = symmetry.kinds, symmetry.orbital_kinds
+        if isinstance(repulsion, Direct):  # a shell holds several kinds, and is computed as a whole
+            self.kinds, self.orbital_kinds = 0 * self.kinds, 0 * self.orbital_kinds
+        self.members = [np.flatnonzero(self.kinds == kind) for kind in range(8)]
+        self.ranges = [slice(*ends) for ends in pairwise(np.searchsorted(irreps, np.arange(9)))]
         n = len(orbitals)
-        mu, nu = np.tril_indices(n)
         self.square = np.asarray(lib.square_mat_in_trilu_indices(n), dtype=np.intp)
-        images = self.square[permutations[:, mu], permutations[:, nu]]
+        mu, nu = np.tril_indices(n)
+        images = self.square[symmetry.permutations[:, mu], symmetry.permutations[:, nu]]
         self.pairs, orbit = np.unique(images.max(axis=0), return_counts=True)
-        mu, nu = mu[self.pairs], nu[self.pairs]
-        self.weights = orbit / (1 + (mu == nu))
-        self.heads, row = np.unique(mu, return_inverse=True)
-        self.places = row * n + nu
-        bounds = np.searchsorted(irreps, np.arange(9))
-        self.ranges = [slice(*pair) for pair in pairwise(bounds)]
+        self.mu, self.nu = mu[self.pairs], nu[self.pairs]
+        self.weights = orbit / (1 + (self.mu == self.nu))
         self.width = int(np.clip(_BATCH // n**2, 8, 256))
+        self.threaded = n**4 > 4 * _SMALL
 
-    def __call__(self, p: Index, q: Index) -> Real:
-        """`(p[k] q[k]|rs)` at `[k, pair r >= s]`. Elements that symmetry forbids are zero."""
+    def __call__(self, p: Index, q: Index, scratch: float) -> Real:
+        """`(p[k] q[k]|rs)` at `[k, pair r >= s]`. Elements that symmetry forbids are zero.
+
+        Half-transformed integrals take at most `scratch` times the result's memory, or 8 MB.
+        """
         m = self.orbitals.shape[1]
         out = np.zeros((len(p), m * (m + 1) // 2))
-        # Many more basis functions than orbitals would make one half-transformed array too large.
-        step = max(3 * out.size // 2, 8 * _SMALL) // len(self.pairs)
-        for start in range(0, len(p), max(step, 1)):
-            part = slice(start, start + max(step, 1))
-            products = self.irreps[p[part]] ^ self.irreps[q[part]]
-            order = np.argsort(products, kind="stable")
-            half = self._first_half(p[part][order], q[part][order])
-            self._second_half(half, products[order], out[part], order)
-            del half
+        products = self.irreps[p] ^ self.irreps[q]
+        kinds = self.orbital_kinds[p] ^ self.orbital_kinds[q]
+        for kind in np.unique(kinds):
+            chosen = np.flatnonzero(self.kinds[self.mu] ^ self.kinds[self.nu] == kind)
+            rows = np.flatnonzero(kinds == kind)
+            step = max(1, max(int(scratch * out.size), _SMALL) // len(chosen))
+            for start in range(0, len(rows), step):
+                some = rows[start : start + step]
+                some = some[np.argsort(products[some], kind="stable")]
+                half = self._first_half(chosen, p[some], q[some])
+                self._second_half(chosen, half, products[some], out, some)
+                del half
         return out
 
-    def _first_half(self, p: Index, q: Index) -> Real:
+    def _first_half(self, chosen: Index, p: Index, q: Index) -> Real:
         """`(μν|pq)` for the chosen basis pairs, times their weights."""
-        n = len(self.orbitals)
-        (few, i), (many, j) = sorted(
-            (np.unique(each, return_inverse=True) for each in (p, q)), key=lambda x: len(x[0])
-        )
-        right = np.ascontiguousarray(self.orbitals[:, few])
-        left = np.ascontiguousarray(self.orbitals[:, many].T)
-        wanted = j * len(few) + i
-        square = self.square.ravel()
-        half = np.empty((len(self.pairs), len(p)))
+        swap = self.orbital_kinds[p] < self.orbital_kinds[q]
+        p, q = np.where(swap, q, p), np.where(swap, p, q)
+        blocks, wanted, size = [], np.empty(len(p), dtype=np.intp), 0
+        for kind in np.unique(self.orbital_kinds[p]):
+            here = self.orbital_kinds[p] == kind
+            (few, i), (many, j) = sorted(
+                (np.unique(each[here], return_inverse=True) for each in (p, q)),
+                key=lambda found: len(found[0]),
+            )
+            outer, inner = (self.members[self.orbital_kinds[each[0]]] for each in (many, few))
+            left, right = self.orbitals[np.ix_(outer, many)].T, self.orbitals[np.ix_(inner, few)]
+            span = slice(size, size + len(many) * len(few))
+            blocks.append((left.copy(), self.square[np.ix_(outer, inner)].ravel(), right, span))
+            wanted[here] = size + j * len(few) + i
+            size = span.stop
+        pairs, weights = self.pairs[chosen], self.weights[chosen, None]
+        half = np.empty((len(pairs), len(p)))
 
         def work(rows: Index) -> None:
-            panel = self.repulsion.panel(self.pairs[rows])
-            panel *= self.weights[rows, None]
-            size = len(panel)
-            matrices = panel.take(square, axis=1, mode="wrap").reshape(-1, n)
-            both = left @ (matrices @ right).reshape(size, n, -1)
-            half[rows] = both.reshape(size, -1).take(wanted, axis=1, mode="wrap")
+            panel, count = self.repulsion.panel(pairs[rows]), len(rows)
+            results = np.empty((count, size))
+            for left, elements, right, span in blocks:
+                matrices = panel.take(elements, axis=1, mode="wrap").reshape(-1, len(right))
+                one = (matrices @ right).reshape(count, -1, right.shape[1])
+                np.matmul(left, one, out=results[:, span].reshape(count, len(left), -1))
+            values = results.take(wanted, axis=1, mode="wrap")
+            values *= weights[rows]
+            half[rows] = values
 
         # PySCF's integral code has threads of its own.
-        threaded = isinstance(self.repulsion, Stored) and len(self.pairs) * n * n > _SMALL
-        _run(work, self.repulsion.batches(self.pairs, self.width), threaded)
+        threaded = self.threaded and isinstance(self.repulsion, Stored)
+        _run(work, self.repulsion.batches(pairs, self.width), threaded)
         return half
 
-    def _second_half(self, half: Real, products: Index, out: Real, rows: Index) -> None:
-        n, m = self.orbitals.shape
-        everything = np.ascontiguousarray(self.orbitals.T)
-        heads = np.ascontiguousarray(everything[:, self.heads])
+    def _second_half(
+        self, chosen: Index, half: Real, products: Index, out: Real, rows: Index
+    ) -> None:
+        """Fill `out[rows]` from the columns of `half`, whose irreps are `products`."""
+        m = self.orbitals.shape[1]
+        mu, nu = self.mu[chosen], self.nu[chosen]
         r, s = np.tril_indices(m)
-        bounds = np.searchsorted(products, np.arange(9))
-        allowed = [np.flatnonzero(self.irreps[r] ^ self.irreps[s] == x) for x in range(8)]
-        indices = [((r * m + s)[k], (s * m + r)[k]) for k in allowed]
-        groups = np.array_split(np.arange(len(self.heads)), min(4, len(self.heads)))
+        # Each kind of μ has a matrix: the few μ that occur, by all ν of the matching kind.
+        blocks, places, size = {}, np.empty(len(mu), dtype=np.intp), 0
+        for kind in np.unique(self.kinds[mu]):
+            here = self.kinds[mu] == kind
+            heads, row = np.unique(mu[here], return_inverse=True)
+            tails = self.members[self.kinds[nu[here][0]]]
+            span = slice(size, size + len(heads) * len(tails))
+            blocks[kind] = (self.orbitals[heads].T.copy(), self.orbitals[tails].T.copy(), span)
+            places[here] = size + row * len(tails) + np.searchsorted(tails, nu[here])
+            size = span.stop
+        allowed = {x: np.flatnonzero(self.irreps[r] ^ self.irreps[s] == x) for x in set(products)}
+        counts = np.array([span.stop - span.start for span in self.ranges])
+        within = np.arange(m) - np.array([span.start for span in self.ranges])[self.irreps]
+        layouts = {}
+        for x, pairs in allowed.items():
+            widths = counts[np.arange(8) ^ x]
+            offsets = np.concatenate([[0], np.cumsum(counts * widths)])
+            starts = offsets[self.irreps] + within * widths[self.irreps]
+            a, b = r[pairs], s[pairs]
+            layouts[x] = offsets, starts[a] + within[b], starts[b] + within[a]
 
         def work(task: tuple[int, slice]) -> None:
             product, columns = task
-            size = columns.stop - columns.start
-            skeleton = np.zeros((len(self.heads), n, size))
-            skeleton.reshape(-1, size)[self.places] = half[:, columns]
-            one = np.empty((len(self.heads), m, size))
-            for group in groups:  # only ν <= μ is filled
-                some, reach = slice(group[0], group[-1] + 1), self.heads[group[-1]] + 1
-                np.matmul(everything[:, :reach], skeleton[some, :reach], out=one[some])
-            one, two = one.reshape(len(one), -1), np.empty((m, m * size))
-            for irrep, first in enumerate(self.ranges):
-                second = self.ranges[irrep ^ product]
-                block = slice(second.start * size, second.stop * size)
-                np.matmul(heads[first], one[:, block], out=two[first, block])
-            two = two.reshape(m * m, size)
-            lower, upper = indices[product]
-            values = two.take(lower, axis=0)
-            values += two.take(upper, axis=0)
-            if len(lower) == len(r):
-                out[rows[columns]] = values.T
-            else:
-                out[rows[columns, None], allowed[product]] = values.T
+            count = columns.stop - columns.start
+            offsets, lower, upper = layouts[product]
+            skeleton = np.zeros((size, count))
+            skeleton[places] = half[:, columns]
+            results = np.zeros((offsets[-1], count))
+            for irrep in np.flatnonzero(np.diff(offsets)):
+                first, second = self.ranges[irrep], self.ranges[irrep ^ product]
+                if (block := blocks.get(self.orbital_kinds[first.start])) is not None:
+                    heads, tails, span = block
+                    one = tails[second] @ skeleton[span].reshape(-1, tails.shape[1], count)
+                    two = results[offsets[irrep] : offsets[irrep + 1]].reshape(counts[irrep], -1)
+                    np.matmul(heads[first], one.reshape(len(one), -1), out=two)
+            values = results.take(lower, axis=0)
+            values += results.take(upper, axis=0)
+            for row, column in zip(rows[columns].tolist(), values.T, strict=True):
+                out[row][allowed[product]] = column
 
         tasks = [
             (product, slice(start, min(start + 2 * self.width, stop)))
-            for product, (first, stop) in enumerate(pairwise(bounds))
+            for product, (first, stop) in enumerate(pairwise(np.searchsorted(products, range(9))))
             for start in range(first, stop, 2 * self.width)
         ]
-        _run(work, tasks, half.size > _SMALL)
+        _run(work, tasks, self.threaded)
