@@ -1,0 +1,114 @@
+"""The options that `run` and `scan` share, in the groups that their help shows."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ctgpu._cli import values
+from ctgpu._cli.values import Parsed
+
+
+def _flag(*names: str, **settings: Any) -> click.Option:
+    """An option that is `None` unless given, so that defaults are kept in one place."""
+    if not settings.get("multiple"):
+        settings["default"] = None
+    return click.Option(names, **settings)
+
+
+def _choice(*names: str) -> click.Choice[str]:
+    return click.Choice(names, case_sensitive=False)
+
+
+_NAMED = Parsed("[EL=]NAME", values.per_element)
+_IRREPS = Parsed("IRREP:N,...", values.irreps)
+
+# fmt: off
+MOLECULE = [
+    _flag("--basis", "-b", type=_NAMED, multiple=True,
+          help="A basis set or an NWChem file. Repeat it for single elements: Fe=cc-pvtz."),
+    _flag("--ecp", type=_NAMED, multiple=True,
+          help="Core potentials, if not the basis set's own."),
+    _flag("--charge", type=int, help="[default: 0]"),
+    _flag("--spin", type=click.IntRange(min=0), metavar="2S",
+          help="Unpaired electrons.  [default: fewest, or the file's]"),
+    _flag("--symmetry", type=Parsed("auto|off|GROUP", values.symmetry),
+          help="D2h or a subgroup.  [default: auto]"),
+    _flag("--unit", type=_choice("angstrom", "bohr"),
+          help="Of the XYZ file's coordinates.  [default: angstrom]"),
+    _flag("--cartesian", is_flag=True, help="Cartesian basis functions."),
+    _flag("--x2c", is_flag=True, help="The spin-free X2C Hamiltonian."),
+]
+
+REFERENCE = [
+    _flag("--cas", type=int, nargs=2, metavar="ELECTRONS ORBITALS",
+          help="The active space. With none, the reference is RHF or ROHF."),
+    _flag("--active", type=Parsed("LIST", values.orbitals),
+          help="Active orbitals by number, from 1: 5-8,11."),
+    _flag("--active-irreps", type=_IRREPS, help="Active orbitals by irrep: A1:2,B2:2."),
+    _flag("--core-irreps", type=_IRREPS, help="Doubly occupied orbitals by irrep."),
+    _flag("--avas", multiple=True, metavar="LABEL",
+          help="Active orbitals by atomic orbital: 'N 2p'. May be repeated."),
+    _flag("--avas-threshold", type=float, help="[default: 0.2]"),
+    _flag("--state-symmetry", metavar="IRREP", help="The irrep of the state."),
+    _flag("--states", type=click.IntRange(min=1), metavar="N",
+          help="Average over the lowest N states of that spin and irrep."),
+    _flag("--casscf/--casci", "casscf",
+          help="Optimise the orbitals, or keep them.  [default: keep those that a file gives]"),
+]
+
+METHOD = [
+    _flag("--frozen", type=Parsed("auto|COUNT|LIST", values.frozen),
+          help="Orbitals left uncorrelated; auto is the chemical core.  [default: 0]"),
+    _flag("--root", type=click.IntRange(min=0), metavar="K",
+          help="Correlate one of the --states; 0 is the lowest."),
+    _flag("--decomposition", type=_choice("mk", "cu"), help="[default: mk]"),
+    _flag("--truncation", type=_choice("smooth", "paper"), help="[default: smooth]"),
+    _flag("--tau-s", type=float, help="The overlap threshold of semi-internal excitations."),
+    _flag("--tau-d", type=float, help="The overlap threshold of the others."),
+    _flag("--overlap", type=_choice("exact", "cumulant"),
+          help="cumulant needs no 3-RDM.  [default: exact]"),
+    _flag("--contraction", type=_choice("full", "strong"),
+          help="strong suits large active spaces.  [default: full]"),
+    _flag("--singles/--no-singles", "singles", help="--no-singles gives L-CTD."),
+    _flag("--relax", type=_choice("once", "iterate"),
+          help="Rediagonalise the reference in the transformed Hamiltonian."),
+    _flag("--density-fit", is_flag=True, help="Fit the integrals, in the reference too."),
+    _flag("--auxbasis", metavar="NAME", help="--density-fit with this auxiliary basis."),
+    _flag("--conv-tol", type=float, help="On the residual norm.  [default: 1e-5]"),
+    _flag("--max-steps", type=int, help="The most Newton steps."),
+]
+
+RUNNING = [
+    _flag("--backend", type=_choice("auto", "numpy", "cuda"), help="[default: auto]"),
+    _flag("--max-memory", type=float, metavar="MB", help="[default: what is free]"),
+    _flag("--checkpoint", type=click.Path(dir_okay=False, path_type=Path),
+          help="Save progress here; the same command resumes."),
+    _flag("--mpi", is_flag=True, help="Share the work among mpirun's ranks."),
+    _flag("--dry-run", is_flag=True, help="Print the orbital spaces, memory and arithmetic."),
+    _flag("--json", is_flag=True, help="Print only JSON on standard output."),
+    _flag("--quiet", "-q", is_flag=True, help="Show no progress."),
+    _flag("--verbose", type=click.IntRange(0, 9), metavar="LEVEL",
+          help="Log to standard error, at PySCF's levels."),
+]
+# fmt: on
+
+_GROUPS = {"Molecule": MOLECULE, "Reference": REFERENCE, "L-CTSD": METHOD, "Running": RUNNING}
+SHARED = [option for group in _GROUPS.values() for option in group]
+
+
+class Calculation(click.Command):
+    """A command that has the shared options, listed under headings."""
+
+    def __init__(self, *args: Any, **settings: Any) -> None:
+        super().__init__(*args, **settings)
+        self.params += SHARED
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        own = [param for param in self.get_params(ctx) if param not in SHARED]
+        groups: dict[str, Any] = {"Options": own, **_GROUPS}
+        for title, group in groups.items():
+            with formatter.section(title):
+                formatter.write_dl([row for param in group if (row := param.get_help_record(ctx))])

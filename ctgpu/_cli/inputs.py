@@ -1,0 +1,82 @@
+"""Recognising an input file by its content, and starting a reference from it."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any, Protocol
+
+from pyscf import gto
+
+from ctgpu._cli import request
+from ctgpu._cli.request import Given
+from ctgpu._errors import InputError
+from ctgpu._files import first_bytes, open_text
+from ctgpu._reference.fcidump_header import COMMENT, OPENING
+from ctgpu._scan.prepare.cas import converge
+from ctgpu._scan.prepare.chkfile import Saved
+from ctgpu._scan.prepare.meanfield import mean_field
+from ctgpu._scan.prepare.model import Model
+from ctgpu._scan.prepare.recipe import Recipe
+from ctgpu._scan.prepare.spaces import Start, check_against, choose
+from ctgpu._scan.prepare.xyz import read_xyz
+
+XYZ, FCIDUMP, CHECKPOINT = "an XYZ file", "an FCIDUMP file", "a PySCF checkpoint"
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_PACKED = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"PK\x03\x04")
+_GEOMETRY_FLAGS = ["basis", "ecp", "charge", "unit", "cartesian"]
+
+
+class Input(Protocol):
+    """Orbitals that are divided into spaces, with the long work still to do."""
+
+    start: Start
+    recipe: Recipe
+
+    def converge(self) -> Any:
+        """The reference to solve."""
+
+
+class Fresh:
+    """A molecule, after its SCF."""
+
+    def __init__(self, mol: gto.Mole, recipe: Recipe) -> None:
+        check_against(mol, recipe)
+        self.start, self.recipe = choose(mean_field(mol, recipe), recipe), recipe
+
+    def converge(self) -> Any:
+        return converge(self.start, self.recipe)
+
+
+def kind_of(path: Path) -> str:
+    """Which of the three kinds of input `path` is."""
+    if path.exists() and not path.is_dir() and not path.is_file():
+        raise InputError(f"{path} is a pipe or a device; save the input in a file")
+    start = first_bytes(path, len(_HDF5))
+    if start == _HDF5:
+        return CHECKPOINT
+    if start.startswith(_PACKED):
+        raise InputError(f"{path} is compressed; unpack it first")
+    with open_text(path) as stream:
+        first = next((line for line in stream if COMMENT.sub("", line).strip()), "")
+    named = "dump" in path.name.lower() and path.suffix.lower() != ".xyz"
+    return FCIDUMP if named or OPENING.match(first) else XYZ
+
+
+def load(path: Path, kind: str, given: Given) -> Input:
+    """Read the file, and do no more work than dividing its orbitals needs."""
+    if kind == XYZ:
+        frames = read_xyz(path)
+        if len(frames.coordinates) > 1:
+            raise InputError(f"{path} has {len(frames.coordinates)} frames; use ctgpu scan")
+        return Fresh(request.first_molecule(frames, given), request.recipe(given, casscf=True))
+    recipe, symmetry = request.recipe(given, casscf=False), given.get("symmetry")
+    if kind == CHECKPOINT:
+        request.refuse(given, [*_GEOMETRY_FLAGS, "spin"], kind)
+        return Saved(path, recipe, symmetry, given.get("casscf"))
+    request.refuse(given, [*_GEOMETRY_FLAGS, "x2c", "avas", "density_fit", "auxbasis"], kind)
+    if isinstance(symmetry, str):
+        raise InputError(f"{kind} has its symmetry in ORBSYM; `symmetry` can only turn it off")
+    if given.get("frozen") == "auto":
+        raise InputError(f"`frozen` auto needs atoms, and {kind} has none; give a count")
+    return Model(path, recipe, given.get("spin"), given.get("max_memory"), symmetry is not False)

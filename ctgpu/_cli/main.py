@@ -1,0 +1,100 @@
+"""The commands. Each imports its work when it runs."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ctgpu._cli import values
+from ctgpu._cli.flags import Calculation
+from ctgpu._cli.guard import FAULT, OK, guarded
+from ctgpu._cli.terminal import Terminal
+
+_INPUT = click.Path(path_type=Path)
+_OUTPUT = click.Path(dir_okay=False, path_type=Path)
+_EXIT_CODES = (
+    "Exit codes: 0 done, 2 bad input, 3 not converged, 4 no memory, disk space, GPU or MPI."
+)
+
+
+@click.group(
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog=_EXIT_CODES,
+)
+@click.version_option(package_name="ctgpu", prog_name="ctgpu")
+def main() -> None:
+    """Multireference energies from linearised canonical transformation theory (L-CTSD)."""
+
+
+@main.command(cls=Calculation, epilog=_EXIT_CODES)
+@click.argument("file", type=_INPUT)
+@click.option(
+    "--write-fcidump", type=_OUTPUT, help="Save the effective Hamiltonian of the active space."
+)
+def run(**flags: Any) -> None:
+    """Compute one energy, from an XYZ, FCIDUMP or PySCF checkpoint FILE.
+
+    \b
+      ctgpu run n2.xyz --basis cc-pvdz --cas 6 6 --frozen auto
+      ctgpu run FCIDUMP --cas 6 6
+      ctgpu run casscf.chk
+    """
+    from ctgpu._cli.single import run_single
+
+    guarded(run_single, flags)
+
+
+@main.command(cls=Calculation, epilog=_EXIT_CODES)
+@click.argument("file", type=_INPUT)
+@click.option(
+    "--bond",
+    type=click.IntRange(min=1),
+    nargs=2,
+    metavar="I J",
+    help="Two atoms, from 1. A diatomic needs none.",
+)
+@click.option(
+    "--distances",
+    type=values.Parsed("LIST", values.distances),
+    help="Lengths of the bond in ångström, and ranges FIRST:LAST:STEP.",
+)
+@click.option(
+    "--output",
+    "-o",
+    type=_OUTPUT,
+    metavar="NAME",
+    help="Write NAME.csv and NAME.png.  [default: FILE's stem and -scan]",
+)
+@click.option("--plot", type=_OUTPUT, help="Write the plot here instead: .png, .pdf or .svg.")
+def scan(**flags: Any) -> None:
+    """Compute a curve along a bond, or over the frames of an XYZ FILE.
+
+    A scan that was stopped resumes when the same command is run again.
+
+    \b
+      ctgpu scan n2.xyz --basis 6-31g --cas 6 6 --distances 1.0:1.3:0.05,1.5:3:0.25
+      ctgpu scan path.xyz --basis cc-pvdz --avas 'C 2pz'
+    """
+    from ctgpu._cli.curve import run_scan
+
+    guarded(run_scan, flags)
+
+
+@main.command()
+@click.option(
+    "--backend", type=click.Choice(["auto", "numpy", "cuda"]), default="auto", show_default=True
+)
+def selftest(**flags: Any) -> None:
+    """Check a back end on this machine, and print a report. Exits with 1 if a check fails."""
+    guarded(_selftest, flags)
+
+
+def _selftest(given: dict[str, Any], terminal: Terminal, comm: Any) -> int:
+    from ctgpu import _selftest
+
+    terminal.status("Running the checks")
+    report = _selftest.run(given["backend"])
+    terminal.result(report.text(), {})
+    return OK if report.passed else FAULT

@@ -1,0 +1,127 @@
+"""What the user sees: results on standard output, and all else on standard error."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+import sys
+import time
+from typing import Any, TextIO
+
+from ctgpu._cli.flags import SHARED
+
+_NAMES = {flag.name for flag in SHARED} | {"bond", "distances"}
+_OPTION = re.compile(r"`(\w+)`|(?<![\w/.\\-])([a-z]+_[a-z]+\b(?![./\\]\w)|[a-z]+(?==))(=?)")
+_NEGATED = {"singles=False": "--no-singles", "density_fit=True": "--density-fit"}
+
+
+def with_flags(text: str) -> str:
+    """A message of the library, with its keywords spelt as flags."""
+
+    def flag(match: re.Match[str]) -> str:
+        name = match[1] or match[2]
+        return f"--{name.replace('_', '-')}{' ' * bool(match[3])}" if name in _NAMES else match[0]
+
+    for keyword, spelling in _NEGATED.items():
+        text = text.replace(keyword, spelling)
+    return _OPTION.sub(flag, text)
+
+
+class Terminal:
+    """A live progress line on a terminal, and plain time-stamped lines in a log."""
+
+    def __init__(self, as_json: bool, quiet: bool, live: bool) -> None:
+        self.speaks = True
+        """False on every MPI rank but the first."""
+        self.warnings: list[str] = []
+        self._out, self._err = sys.stdout, sys.stderr
+        self._as_json, self._quiet = as_json, quiet
+        self._live = live and self._err.isatty()
+        self._bar: Any = None
+        self._began = time.monotonic()
+
+    def line(self, text: str) -> None:
+        """A line of progress that stays."""
+        if not self._quiet:
+            stamp = "" if self._live else f"[{time.monotonic() - self._began:7.1f} s] "
+            self._say(stamp + text)
+
+    def status(self, text: str, done: int = 0, total: int | None = None) -> None:
+        """What is being done now. On a terminal, the next status replaces it."""
+        if not self._live:
+            self.line(text)
+        elif self.speaks and not self._quiet:
+            if self._bar is None:
+                self._bar = _progress_bar(self._err, total)
+            self._bar.update(self._bar.task_ids[0], description=text, completed=done)
+
+    def warn(self, text: str) -> None:
+        self.warnings.append(with_flags(text))
+        self._say(f"Warning: {self.warnings[-1]}")
+
+    def result(self, text: str, data: dict[str, Any]) -> None:
+        """The one thing that goes to standard output."""
+        self.close()
+        if self.speaks:
+            if self._as_json:
+                text = json.dumps(_plain({**data, "warnings": self.warnings}), indent=2)
+            _write(self._out, text)
+
+    def fail(self, kind: str, message: str, data: dict[str, Any]) -> None:
+        self.close()
+        self._say(f"Error: {message}")
+        if self._as_json:
+            self.result("", {**data, "error": {"kind": kind, "message": message}})
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+            self._bar = None
+
+    def _say(self, text: str) -> None:
+        if self._bar is not None:
+            self._bar.console.out(text, highlight=False)
+        elif self.speaks:
+            _write(self._err, text)
+
+
+def _write(stream: TextIO, text: str) -> None:
+    encoding = stream.encoding or "utf-8"
+    try:
+        text.encode(encoding)
+    except UnicodeEncodeError:
+        text = text.translate({ord("Å"): "A", ord("ω"): "w", ord("χ"): "x", ord("→"): "->"})
+        text = text.encode(encoding, "replace").decode(encoding)
+    print(text, file=stream, flush=True)
+
+
+def _plain(value: Any) -> Any:
+    """`value` as strict JSON, which has no NaN."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _progress_bar(stream: TextIO, total: int | None) -> Any:
+    from rich import progress
+    from rich.console import Console
+
+    counted = [] if total is None else [progress.BarColumn(20), progress.MofNCompleteColumn()]
+    bar = progress.Progress(
+        progress.SpinnerColumn(),
+        progress.TimeElapsedColumn(),
+        *counted,
+        progress.TextColumn("{task.description}", markup=False),
+        console=Console(file=stream),
+        transient=True,
+        redirect_stdout=False,
+        refresh_per_second=4,
+    )
+    bar.add_task("", total=total)
+    bar.start()
+    return bar

@@ -1,0 +1,1 @@
+"""Potential energy curves, and the preparation of each of their points."""

@@ -1,0 +1,139 @@
+"""The geometries of a scan, as molecules that share one orientation and one point group."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from pyscf import gto, symm
+from pyscf.data import elements, nist, radii
+from pyscf.lib.exceptions import PointGroupSymmetryError
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import cdist
+
+from ctgpu._errors import InputError
+from ctgpu._reference.problem import Real
+from ctgpu._scan.prepare.molecule import require_apart, with_symmetry
+from ctgpu._scan.prepare.recipe import whole_numbers
+from ctgpu._scan.prepare.xyz import read_xyz
+
+# Two atoms are bonded within this multiple of the sum of their covalent radii.
+_BONDED = 1.3
+
+
+@dataclass(frozen=True, eq=False)
+class Route:
+    """The molecules along a curve, and the coordinate to plot them against."""
+
+    molecules: list[gto.Mole]
+    coordinates: Real
+    bond: str | None
+    """Such as `N1-N2`, if the coordinate is its length in ångström and not a frame number."""
+
+
+def lay_out(mol: gto.Mole, geometries: Any, bond: Any, distances: Any) -> Route:
+    """Copies of `mol` at the `geometries`, or with `bond` stretched to each of the `distances`."""
+    if not isinstance(mol, gto.Mole) or mol.natm < 2:
+        raise InputError("a scan needs a built PySCF molecule of two or more atoms")
+    if (geometries is None) == (distances is None):
+        raise InputError("a scan needs either `distances` for a bond, or several geometries")
+    if bond is not None:
+        bond = whole_numbers("bond", bond, least=0, count=2)
+        if max(bond) >= mol.natm or bond[0] == bond[1]:
+            raise InputError(f"`bond` must name two different atoms among the {mol.natm}")
+    elif mol.natm == 2:
+        bond = (0, 1)
+    if distances is None:
+        frames = _aligned(_frames(mol, geometries))
+    elif bond is None:
+        raise InputError("`distances` needs `bond`, the two atoms to move apart")
+    else:
+        frames = _stretched(mol, bond, _numbers("distances", distances))
+    for frame in frames:
+        require_apart(frame)
+    molecules = _in_common_group([_moved(mol, frame) for frame in frames])
+    if bond is None:
+        return Route(molecules, np.arange(1.0, len(frames) + 1), None)
+    lengths = np.linalg.norm(frames[:, bond[0]] - frames[:, bond[1]], axis=1).round(10)
+    return Route(molecules, lengths, "-".join(f"{mol.atom_pure_symbol(a)}{a + 1}" for a in bond))
+
+
+def _numbers(name: str, values: Any) -> Real:
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"`{name}` must be an array of numbers, in ångström") from None
+    if not array.size or not np.isfinite(array).all():
+        raise InputError(f"`{name}` is empty, or holds a number that is not finite")
+    return array
+
+
+def _frames(mol: gto.Mole, geometries: Any) -> Real:
+    if isinstance(geometries, str | os.PathLike):
+        read = read_xyz(geometries)
+        if list(read.symbols) != mol.elements:
+            raise InputError(f"{geometries} must have the molecule's atoms, in the same order")
+        return read.coordinates
+    frames = _numbers("geometries", geometries)
+    if frames.shape[1:] != (mol.natm, 3):
+        raise InputError(f"geometries needs the shape (points, {mol.natm}, 3), not {frames.shape}")
+    return frames
+
+
+def _stretched(mol: gto.Mole, bond: tuple[int, ...], distances: Real) -> Real:
+    """Move the second atom along the bond, with whatever hangs on it alone."""
+    if distances.ndim != 1 or distances.min() <= 0:
+        raise InputError("`distances` must be a list of positive lengths")
+    fixed, moving = bond
+    start = mol.atom_coords(unit="Angstrom")
+    require_apart(start)
+    covalent = radii.COVALENT.take([elements.charge(x) for x in mol.elements], mode="clip")
+    bonded = cdist(start, start) < _BONDED * nist.BOHR * (covalent[:, None] + covalent)
+    bonded[fixed, moving] = bonded[moving, fixed] = False
+    fragments = connected_components(bonded)[1]
+    moves = fragments == fragments[moving]
+    if moves[fixed]:  # a ring
+        moves = np.arange(mol.natm) == moving
+    axis = start[moving] - start[fixed]
+    shifts = np.outer(distances / np.linalg.norm(axis) - 1, axis)
+    return start + moves[:, None] * shifts[:, None, :]
+
+
+def _aligned(frames: Real) -> Real:
+    """Turn each frame onto the one before it (Kabsch), since orbitals do not turn with atoms."""
+    aligned = frames - frames.mean(axis=1, keepdims=True)
+    for before, frame in pairwise(aligned):
+        # A touch of the identity settles the turn about a linear molecule's axis.
+        u, _, vt = np.linalg.svd(frame.T @ before + 1e-8 * np.eye(3))
+        u[:, -1] *= np.sign(np.linalg.det(u @ vt))
+        frame[:] = frame @ u @ vt
+    return aligned
+
+
+def _moved(mol: gto.Mole, frame: Real) -> gto.Mole:
+    moved = mol.copy()
+    moved.atom = [(mol.atom_symbol(a), position) for a, position in enumerate(frame.tolist())]
+    moved.unit = "Angstrom"
+    return with_symmetry(moved, mol.symmetry)
+
+
+def _in_common_group(molecules: list[gto.Mole]) -> list[gto.Mole]:
+    """Give all the group and axes of the least symmetric, so that each irrep keeps its meaning."""
+    least = min(molecules, key=lambda mol: len(symm.param.IRREP_ID_TABLE[mol.groupname]))
+    if least.symmetry:
+        group, axes = least.groupname, least._symm_axes
+        try:
+            for mol in molecules:
+                mol.symm_orb, mol.irrep_id = symm.symm_adapted_basis(
+                    mol, group, mol._symm_orig, axes
+                )
+                mol.irrep_name = [symm.irrep_id2name(group, irrep) for irrep in mol.irrep_id]
+                mol.groupname, mol._symm_axes = group, axes
+        except PointGroupSymmetryError:
+            pass
+        else:
+            return molecules
+    return [with_symmetry(mol, False) for mol in molecules]

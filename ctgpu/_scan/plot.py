@@ -1,0 +1,67 @@
+"""Drawing a curve. This needs no display, and leaves pyplot's state alone."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ctgpu._errors import InputError
+from ctgpu._files import PathLike, atomic
+
+if TYPE_CHECKING:
+    from ctgpu._scan.curve import Curve
+
+
+def draw(curve: Curve) -> Figure:
+    """The energies above; below, the correlation energy, in which a jump is easier to see."""
+    order = np.argsort(curve.coordinates, kind="stable")
+    x, e_ref, e_tot = curve.coordinates[order], curve.e_ref[order], curve.e_tot[order]
+    states = curve.e_states[order].T
+    figure = Figure(figsize=(6.4, 6.0), layout="constrained")
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=(5, 2))
+    several = len(states) > 1
+    label = "reference, averaged" if several else "reference"
+    top.plot(x, e_ref, "s--", color="0.55", markersize=3, linewidth=1, label=label)
+    for k, energies in enumerate(states):
+        top.plot(
+            x, energies, "o-", markersize=4, label=f"L-CTSD, state {k}" if several else "L-CTSD"
+        )
+    bottom.plot(x, 1000 * (e_tot - e_ref), "o-", markersize=4)
+    warned = [bool(curve.points[k].warnings) for k in order] & np.isfinite(e_tot)
+    if warned.any():
+        ring = {"markersize": 11, "fillstyle": "none", "color": "darkorange"}
+        top.plot(x[warned], states[0, warned], "o", label="warning", **ring)
+    for count, place in enumerate(x[np.isnan(e_tot)]):
+        top.axvline(place, color="crimson", linestyle=":", label=None if count else "failed")
+    top.set(title=curve._title, ylabel="energy / $E_h$")
+    bottom.set(ylabel="correlation / m$E_h$")
+    if curve._bond is None:
+        bottom.set_xlabel("frame")
+        bottom.xaxis.set_major_locator(MaxNLocator(integer=True))
+    else:
+        bottom.set_xlabel(f"{curve._bond} distance / Å")
+    for axes in (top, bottom):
+        axes.ticklabel_format(axis="y", useOffset=False)
+        axes.grid(alpha=0.3)
+    top.legend()
+    figure.align_ylabels()
+    return figure
+
+
+def picture_format(path: PathLike) -> str:
+    """The format that the suffix of `path` names."""
+    kind = Path(path).suffix.lower().lstrip(".")
+    if kind not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"cannot tell a picture format from {path}; end it in .png, .pdf or .svg")
+    return kind
+
+
+def save(figure: Figure, path: PathLike) -> None:
+    """Write `figure` in one step."""
+    with atomic(path) as temporary:
+        figure.savefig(temporary, format=picture_format(path), dpi=150)

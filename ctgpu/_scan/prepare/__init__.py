@@ -1,0 +1,1 @@
+"""From a file or a molecule to a converged PySCF reference, for one point or for many."""

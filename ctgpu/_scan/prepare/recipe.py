@@ -1,0 +1,93 @@
+"""The user's description of a reference, checked before any work starts."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from ctgpu._errors import InputError
+
+Irreps = Mapping[Any, int]
+"""A number of orbitals for each irrep, by its name or its label in `ORBSYM`."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to get from a Hamiltonian to a reference. With no active space, it is a determinant."""
+
+    cas: tuple[int, int] | None = None
+    """Active electrons and active orbitals."""
+    active: Sequence[int] | None = None
+    active_irreps: Irreps | None = None
+    core_irreps: Irreps | None = None
+    avas: Sequence[str] | None = None
+    avas_threshold: float = 0.2
+    state_symmetry: str | int | None = None
+    states: int = 1
+    casscf: bool = True
+    x2c: bool = False
+    density_fit: bool | str | None = None
+
+    def __post_init__(self) -> None:
+        if self.cas is not None:
+            electrons, orbitals = whole_numbers("cas", self.cas, least=1, count=2)
+            if electrons > 2 * orbitals:
+                raise InputError(
+                    f"`cas` is electrons, then orbitals: {electrons} do not fit in {orbitals}"
+                )
+            object.__setattr__(self, "cas", (electrons, orbitals))
+        if self.active is not None:
+            object.__setattr__(self, "active", whole_numbers("active", self.active, least=0))
+            if len(set(self.active)) < len(self.active):
+                raise InputError("`active` lists an orbital twice")
+        for name in ("active_irreps", "core_irreps"):
+            if (counts := getattr(self, name)) is not None:
+                if not isinstance(counts, Mapping):
+                    raise InputError(f"`{name}` must map each irrep to a number of orbitals")
+                whole_numbers(name, list(counts.values()), least=0)
+        if self.avas is not None:
+            labels = [self.avas] if isinstance(self.avas, str) else self.avas
+            if not isinstance(labels, Sequence) or not all(isinstance(x, str) for x in labels):
+                raise InputError("`avas` takes labels of atomic orbitals, such as 'N 2p'")
+            object.__setattr__(self, "avas", tuple(labels))
+        if not isinstance(self.avas_threshold, float) or not 0 < self.avas_threshold < 1:
+            raise InputError("`avas_threshold` must lie between 0 and 1")
+        whole_numbers("states", [self.states], least=1)
+        self._require_consistent()
+
+    def _require_consistent(self) -> None:
+        ways = [x for x in ("active", "active_irreps", "avas") if getattr(self, x) is not None]
+        if len(ways) > 1:
+            raise InputError(f"`{ways[0]}` and `{ways[1]}` both choose the active space; give one")
+        if self.core_irreps is not None and self.active_irreps is None:
+            raise InputError("`core_irreps` needs `active_irreps`")
+        if self.active_irreps is not None and self.cas is None:
+            raise InputError("`active_irreps` needs `cas`, for the number of active electrons")
+        if self.cas is not None and ways and ways != ["avas"]:
+            listed = len(self.active) if self.active else sum((self.active_irreps or {}).values())
+            if listed != self.cas[1]:
+                raise InputError(
+                    f"`{ways[0]}` gives {listed} orbitals, but `cas` (electrons, then orbitals) "
+                    f"has {self.cas[1]}"
+                )
+        if not self.has_active_space and (self.states > 1 or self.state_symmetry is not None):
+            name = "states" if self.states > 1 else "state_symmetry"
+            raise InputError(f"`{name}` needs an active space; set `cas`")
+
+    @property
+    def has_active_space(self) -> bool:
+        return self.cas is not None or self.active is not None or self.avas is not None
+
+
+def whole_numbers(name: str, values: Any, least: int, count: int | None = None) -> tuple[int, ...]:
+    """`values` as a tuple of at least one integer, none of them below `least`."""
+    items = list(values) if isinstance(values, Sequence | np.ndarray) else []
+    whole = all(isinstance(x, Integral) and not isinstance(x, bool) for x in items)
+    if not items or not whole or min(items) < least or len(items) != (count or len(items)):
+        how_many = "" if count is None else f"{count} "
+        raise InputError(f"`{name}` needs {how_many}whole numbers from {least} up, not {values!r}")
+    return tuple(int(x) for x in items)

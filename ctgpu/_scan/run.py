@@ -1,0 +1,240 @@
+"""Running a scan, point by point."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import time
+import warnings
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, fields, replace
+from typing import Any
+
+import numpy as np
+from pyscf import gto
+
+from ctgpu import _api
+from ctgpu._errors import ConvergenceError, CTWarning, InputError
+from ctgpu._files import PathLike, require_writable
+from ctgpu._options import Options
+from ctgpu._scan import store
+from ctgpu._scan.carry import Carry, likeness, reference_at
+from ctgpu._scan.constants import reduced_mass
+from ctgpu._scan.curve import Curve, Point
+from ctgpu._scan.geometry import Route, lay_out
+from ctgpu._scan.prepare.recipe import Irreps, Recipe
+from ctgpu._scan.prepare.spaces import check_against
+
+# Below this overlap, less than half of an orbital or a state is what it was one point earlier.
+_ALIKE = 0.5**0.5
+# Options that a resumed scan may change, since they do not change a converged energy.
+_NEUTRAL = ("backend", "checkpoint", "comm", "max_memory", "max_steps", "verbose")
+
+
+def scan(
+    mol: gto.Mole,
+    geometries: Any = None,
+    *,
+    bond: tuple[int, int] | None = None,
+    distances: Sequence[float] | None = None,
+    cas: tuple[int, int] | None = None,
+    active: Sequence[int] | None = None,
+    active_irreps: Irreps | None = None,
+    core_irreps: Irreps | None = None,
+    avas: Sequence[str] | None = None,
+    avas_threshold: float = 0.2,
+    state_symmetry: str | None = None,
+    states: int = 1,
+    casscf: bool = True,
+    x2c: bool = False,
+    **options: Any,
+) -> Curve:
+    """Compute an L-CTSD curve, carrying the orbitals from each point to the next.
+
+    >>> curve = ctgpu.scan(mol, distances=np.arange(0.9, 2.0, 0.05), cas=(6, 6), frozen=2)
+    >>> curve.plot("n2.png")
+
+    A point that fails, or at which the reference changes character, gives a `CTWarning`, and the
+    scan goes on. The active space is chosen at the first point, so start near equilibrium.
+
+    Args:
+        mol: Gives the atoms, basis, charge, spin and use of symmetry. It is not changed.
+        geometries: An XYZ file of several frames, or an array `[point, atom, axis]` in ångström.
+        bond: Two atoms, counting from 0, whose distance is the coordinate. A diatomic needs none.
+        distances: Lengths for that bond in ångström, in place of `geometries`.
+        cas: Active electrons, then active orbitals. With no active space, the reference is SCF.
+        active: The active orbitals among the SCF's, counting from 0.
+        active_irreps: The number of active orbitals in each irrep, such as `{"A1": 2, "B2": 2}`.
+        core_irreps: Likewise for the doubly occupied orbitals, frozen ones included.
+        avas: Labels of atomic orbitals, such as `["N 2p"]`, that choose the active space.
+        avas_threshold: The least weight on those for an orbital to be active.
+        state_symmetry: The irrep of the state. The default is that of the SCF determinant.
+        states: The number of states of that spin and irrep, averaged with equal weights.
+        casscf: `False` keeps the SCF orbitals, for a CASCI.
+        x2c: Use the spin-free X2C Hamiltonian.
+        **options: Those of `solve`. `density_fit` also applies to the reference. `checkpoint` is
+            saved after each point; the same call then resumes, and retries any failed point.
+    """
+    own = dict(locals())
+    recipe = Recipe(
+        **{x.name: own[x.name] for x in fields(Recipe) if x.name in own},
+        density_fit=options.get("density_fit"),
+    )
+    parsed = Options.parse(options)
+    route = lay_out(mol, geometries, bond, distances)
+    return Scan(route, recipe, parsed, _Warner()).run()
+
+
+class Listener:
+    """Told of a scan's progress. This one does nothing."""
+
+    def resumed(self, n_done: int) -> None: ...
+
+    def stage(self, index: int, name: str) -> None: ...
+
+    def step(self, step: Any) -> None: ...
+
+    def finished(self, index: int, point: Point, so_far: Curve) -> None: ...
+
+
+class _Warner(Listener):
+    def finished(self, index: int, point: Point, so_far: Curve) -> None:
+        for text in (*point.warnings, *([point.error] if point.error else [])):
+            message = f"Point {index} of the scan, at {point.coordinate:g}: {text}"
+            warnings.warn(message, CTWarning, stacklevel=4)
+
+
+class Scan:
+    """One curve. With several MPI ranks all run it, and only the first uses the checkpoint."""
+
+    def __init__(self, route: Route, recipe: Recipe, options: Options, listener: Listener) -> None:
+        check_against(route.molecules[0], recipe)
+        self._route, self._recipe, self._listener = route, recipe, listener
+        self._options = replace(options, checkpoint=None)
+        self._checkpoint: PathLike | None = options.checkpoint
+        self._comm = options.comm
+        self._progress = store.Progress(_identity(route, recipe, options))
+
+    def run(self) -> Curve:
+        """Compute every point that the checkpoint does not already hold."""
+        path = self._checkpoint
+        if path is not None:
+            self._on_first_rank(lambda: require_writable(path))
+            self._progress = self._on_first_rank(lambda: store.load(path, self._progress.identity))
+        progress, count = self._progress, len(self._route.molecules)
+        pending = [index for index in range(count) if not progress.is_done(index)]
+        self._listener.resumed(count - len(pending))
+        for index in pending:
+            point, carry = self._point(index)
+            progress.points[index] = point
+            if carry is not None and index + 1 in pending:
+                progress.starts[index + 1] = carry
+            if progress.is_done(index):
+                progress.starts.pop(index, None)
+            if path is not None:
+                self._on_first_rank(lambda: store.save(path, progress))
+            self._listener.finished(index, point, self._curve())
+        return self._curve()
+
+    def _curve(self) -> Curve:
+        mol, points = self._route.molecules[0], self._progress.points
+        formula = "".join(x + str(n) * (n > 1) for x, n in Counter(mol.elements).items())
+        title = formula + (f" ({mol.charge:+d})" if mol.charge else "")
+        ordered = tuple(points[index] for index in sorted(points))
+        return Curve(ordered, self._route.bond, reduced_mass(mol), title)
+
+    def _point(self, index: int) -> tuple[Point, Carry | None]:
+        mol, before = self._route.molecules[index], self._progress.starts.get(index)
+        point, carry = Point(float(self._route.coordinates[index])), before
+        began = time.perf_counter()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", CTWarning)
+            try:
+                self._listener.stage(index, "reference")
+                reference, carry = self._reference(mol, before)
+                point = replace(point, e_ref=_reference_energy(reference, self._options.root))
+                if before is not None:
+                    point = replace(point, overlap=_compare(before, carry, mol))
+                self._listener.stage(index, "L-CTSD")
+                result = _api.run(reference, self._options, self._listener.step)
+                states = tuple(result.e_states or ()) if self._recipe.states > 1 else ()
+                point = replace(point, e_tot=result.e_tot, e_states=states * (len(states) > 1))
+            except ConvergenceError as error:
+                point = replace(point, error=str(error))
+        notes = tuple(str(x.message) for x in caught if issubclass(x.category, CTWarning))
+        return replace(point, seconds=time.perf_counter() - began, warnings=notes), carry
+
+    def _reference(self, mol: gto.Mole, before: Carry | None) -> tuple[Any, Carry]:
+        """The reference; or the same error on every rank, so that none waits for another."""
+        failure = None
+        try:
+            found = reference_at(mol, self._recipe, before)
+        except ConvergenceError as error:
+            failure = str(error)
+        except (np.linalg.LinAlgError, RuntimeError) as error:
+            failure = f"PySCF failed on the reference: {error}"
+        for text in [failure] if self._comm is None else self._comm.allgather(failure):
+            if text is not None:
+                raise ConvergenceError(text)
+        return found
+
+    def _on_first_rank(self, action: Callable[[], Any]) -> Any:
+        if self._comm is None:
+            return action()
+        outcome = None
+        if self._comm.rank == 0:
+            try:
+                outcome = action()
+            except (InputError, OSError) as error:
+                outcome = error
+        outcome = self._comm.bcast(outcome)
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
+
+
+def _reference_energy(reference: Any, root: int | None) -> float:
+    states = getattr(reference, "e_states", ())
+    return float(states[root] if root is not None and root < len(states) else reference.e_tot)
+
+
+def _compare(before: Carry, after: Carry, mol: gto.Mole) -> float:
+    orbitals, state = likeness(before, after, mol.nelec)
+    if min(orbitals, state) < _ALIKE:
+        what = "an occupied or active orbital" if orbitals < _ALIKE else "the state"
+        overlap = orbitals if orbitals < _ALIKE else state
+        warnings.warn(
+            f"the reference changes character: {what} has an overlap of only {overlap:.2f} with "
+            "the previous point's, so the curve may jump or kink here; take smaller steps, "
+            "enlarge the active space, or average over more `states`",
+            CTWarning,
+            stacklevel=2,
+        )
+    return min(orbitals, state, 1.0)
+
+
+def _identity(route: Route, recipe: Recipe, options: Options) -> dict[str, Any]:
+    """All that decides the energies, by names that a refusal can quote."""
+    mol = route.molecules[0]
+    positions = np.array([m.atom_coords() for m in route.molecules])
+    distances = np.linalg.norm(positions[:, :, None] - positions[:, None], axis=-1)
+    values = {
+        "atoms": mol.elements,
+        "geometries": _digest([distances.round(6), route.bond]),
+        "basis": _digest([mol._basis, mol._ecp, mol._pseudo, mol.cart]),
+        "charge": mol.charge,
+        "spin": mol.spin,
+        "symmetry": mol.groupname,
+        **asdict(recipe),
+        **{x.name: getattr(options, x.name) for x in fields(options) if x.name not in _NEUTRAL},
+    }
+    return json.loads(_json(values))
+
+
+def _json(value: Any) -> str:
+    return json.dumps(value, sort_keys=True, default=lambda x: np.asarray(x).tolist())
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(_json(value).encode()).hexdigest()

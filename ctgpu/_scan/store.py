@@ -1,0 +1,89 @@
+"""The checkpoint of a scan: its finished points, and where each unfinished one starts."""
+
+from __future__ import annotations
+
+import io
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ctgpu._errors import InputError
+from ctgpu._files import PathLike, atomic
+from ctgpu._scan.carry import Carry
+from ctgpu._scan.curve import Point
+
+FORMAT, VERSION = "ctgpu scan", 1
+_ARRAYS = ("orbitals", "density", "ci")
+
+
+@dataclass
+class Progress:
+    """How far a scan has come."""
+
+    identity: dict[str, Any]
+    """All that decides the energies, as JSON."""
+    points: dict[int, Point] = field(default_factory=dict)
+    starts: dict[int, Carry] = field(default_factory=dict)
+    """The reference that precedes the next point, and each failed one."""
+
+    def is_done(self, index: int) -> bool:
+        return index in self.points and self.points[index].error is None
+
+
+def save(path: PathLike, progress: Progress) -> None:
+    """Replace the checkpoint in one step. Every dataset carries a checksum."""
+    points = {index: asdict(point) for index, point in progress.points.items()}
+    text = json.dumps({"identity": progress.identity, "points": points})
+    # Built in memory, since HDF5 cannot recover from a disk that fills under it.
+    image = io.BytesIO()
+    with h5py.File(image, "w", libver=("v110", "v110")) as file:
+        file.attrs.update(format=FORMAT, version=VERSION)
+        file.create_dataset("json", data=np.frombuffer(text.encode(), np.uint8), fletcher32=True)
+        starts = file.create_group("starts")
+        for index, carry in progress.starts.items():
+            group = starts.create_group(str(index))
+            group.attrs.update(n_core=carry.n_core, irrep=carry.irrep)
+            for name in _ARRAYS:
+                group.create_dataset(name, data=getattr(carry, name), fletcher32=True)
+    with atomic(path) as temporary:
+        temporary.write_bytes(image.getbuffer())
+
+
+def load(path: PathLike, identity: dict[str, Any]) -> Progress:
+    """What an earlier run of the same scan has saved. Any other file is refused, untouched."""
+    identity = json.loads(json.dumps(identity))
+    if not Path(path).exists():
+        return Progress(identity)
+    cure = "remove it, or choose another `checkpoint`"
+    try:
+        with h5py.File(path, "r") as file:
+            if file.attrs.get("format") != FORMAT:
+                raise InputError(f"{path} is not the checkpoint of a scan; {cure}")
+            if file.attrs["version"] > VERSION:
+                raise InputError(f"{path} was written by a newer ctgpu; upgrade, or {cure}")
+            saved = json.loads(file["json"][()].tobytes())
+            if other := [key for key in identity if saved["identity"].get(key) != identity[key]]:
+                raise InputError(
+                    f"{path} belongs to another scan, which differs in {', '.join(other)}; {cure}"
+                )
+            points = {int(index): _point(point) for index, point in saved["points"].items()}
+            starts = {int(index): _carry(group) for index, group in file["starts"].items()}
+    except InputError:
+        raise
+    except (OSError, LookupError, TypeError, ValueError, RuntimeError, AttributeError):
+        raise InputError(f"{path} is damaged, or is not the checkpoint of a scan; {cure}") from None
+    return Progress(identity, points, starts)
+
+
+def _point(saved: dict[str, Any]) -> Point:
+    lists: dict[str, Any] = {key: tuple(saved[key]) for key in ("e_states", "warnings")}
+    return Point(**(saved | lists))
+
+
+def _carry(group: h5py.Group) -> Carry:
+    arrays = {name: group[name][()] for name in _ARRAYS}
+    return Carry(n_core=int(group.attrs["n_core"]), irrep=int(group.attrs["irrep"]), **arrays)
