@@ -1,1 +1,43 @@
-"""Linearised canonical transformation theory (L-CTSD) on CPUs and GPUs."""
+"""Linearised canonical transformation theory (L-CTSD) on CPUs and GPUs.
+
+    result = ctgpu.solve(mc, frozen=2)
+    result.e_tot
+
+The names below are the whole public interface.
+"""
+
+from ctgpu._api import solve
+from ctgpu._errors import (
+    BackendError,
+    ConvergenceError,
+    CTError,
+    CTWarning,
+    InputError,
+    MemoryLimitError,
+)
+from ctgpu._hamiltonian import EffectiveHamiltonian
+from ctgpu._reference.record import Reference
+from ctgpu._result import Result
+from ctgpu._scan.curve import Curve
+from ctgpu._scan.prepare.model import load_fcidump
+from ctgpu._scan.run import scan
+from ctgpu._wrapper import LCTSD
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "LCTSD",
+    "BackendError",
+    "CTError",
+    "CTWarning",
+    "ConvergenceError",
+    "Curve",
+    "EffectiveHamiltonian",
+    "InputError",
+    "MemoryLimitError",
+    "Reference",
+    "Result",
+    "load_fcidump",
+    "scan",
+    "solve",
+]

@@ -103,6 +103,7 @@ class Spaces:
             counts["virtual"],
             self.options,
             n_fitting=fit.get_naoaux() if fit else 0,
+            n_electrons=self.start.n_electrons,
         )
         data = {"reference": self.as_dict(), "estimate": estimate.as_dict()}
         return f"{self.text()}\n\n{estimate.text()}", data

@@ -17,6 +17,8 @@ from ctgpu._scan.constants import Constants, fit
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+JSON_VERSION = 1
+
 
 @dataclass(frozen=True)
 class Point:
@@ -153,6 +155,8 @@ class Curve:
         except InputError:
             constants = None
         return {
+            "format": "ctgpu curve",
+            "version": JSON_VERSION,
             "converged": self.converged,
             "bond": self._bond,
             "points": [asdict(point) for point in self.points],

@@ -158,8 +158,8 @@ class Scan:
                     point = replace(point, overlap=_compare(before, carry, mol))
                 self._listener.stage(index, "L-CTSD")
                 result = _api.run(reference, self._options, self._listener.step)
-                states = tuple(result.e_states or ()) if self._recipe.states > 1 else ()
-                point = replace(point, e_tot=result.e_tot, e_states=states * (len(states) > 1))
+                states = tuple(map(float, result.e_states)) if len(result.e_states) > 1 else ()
+                point = replace(point, e_tot=float(result.e_tot), e_states=states)
             except ConvergenceError as error:
                 point = replace(point, error=str(error))
         notes = tuple(str(x.message) for x in caught if issubclass(x.category, CTWarning))

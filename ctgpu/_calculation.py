@@ -1,0 +1,191 @@
+"""One solve of the amplitude equations of one problem, from planning to the effective Hamiltonian."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ctgpu._backends.base import Array, Backend
+from ctgpu._backends.team import Team
+from ctgpu._checkpoint import Checkpoint, Saved
+from ctgpu._engine.machine import Machine
+from ctgpu._errors import CTWarning, InputError
+from ctgpu._estimate import needs_dm3, resources_of, shape_of
+from ctgpu._log import Clock, Log
+from ctgpu._model import budget
+from ctgpu._model.amplitudes import Snapshot, restore
+from ctgpu._model.build import build
+from ctgpu._model.diagnosis import Kept, Strongest, kept_directions, strongest_direction
+from ctgpu._model.effective import ActiveOperator, ActiveState, active_blocks, turned
+from ctgpu._model.equations import Equations
+from ctgpu._model.integrals import Factors
+from ctgpu._model.properties import Solution
+from ctgpu._options import Options
+from ctgpu._reference.problem import Problem
+from ctgpu._solver.newton import Newton, Step
+from ctgpu._theory.orbitals import Orbitals
+
+_INTRUDER = 0.5
+"""An operator with a larger coefficient is no small correction to the reference."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """The last step, and what can be had from it. There is a `hamiltonian` only on success."""
+
+    step: Step
+    failure: str
+    hamiltonian: ActiveOperator | None
+    solution: Solution
+    kept: list[Kept]
+    n_commutators: int
+    stats: dict[str, Any]
+
+
+@dataclass(eq=False)
+class Calculation:
+    """The setting that all solves of one call share."""
+
+    options: Options
+    backend: Backend
+    team: Team
+    log: Log
+    clock: Clock
+    on_step: Callable[[Step], None] | None
+
+    def solve(self, problem: Problem, start: Saved | None, checkpoint: Checkpoint | None) -> Solved:
+        """Solve from `start` or from zero, saving each step if there is a checkpoint."""
+        options = self.options
+        equations, cost = self._set_up(problem)
+        y = equations.vector()
+        if start is not None:
+            restore(y, start.amplitudes, equations, problem)
+
+        def report(step: Step) -> None:
+            if checkpoint is not None and self.team.rank == 0:
+                with self.clock("checkpoint"):
+                    checkpoint.save(step, Snapshot.of(equations, problem))
+            step = replace(step, energy=problem.e_ref + step.energy)
+            self.log.note(
+                f"  step {step.index:2d}  E = {step.energy:.10f}  residual {step.residual:.2e}"
+                f"  {step.seconds:7.2f} s"
+            )
+            if self.on_step is not None:
+                self.on_step(step)
+
+        with self.clock("solver"):
+            newton = Newton(equations, options.conv_tol)
+            outcome = newton.solve(
+                y, options.max_steps, report, self.log.note, start and start.step
+            )
+        if outcome.failure:
+            equations.begin(y)
+        series = equations.transformation
+        reference, u = ActiveState.of(problem), problem.active_rotation
+        hamiltonian = None
+        if not outcome.failure:
+            f, v = (turned(x, u) for x in active_blocks(self.backend, cost.plans, series.total))
+            mean = problem.e_ref + outcome.step.energy
+            hamiltonian = ActiveOperator.from_normal_order(mean, f, v, reference)
+        solution = Solution(
+            Snapshot.of(equations, problem),
+            options.decomposition,
+            len(cost.plans.tiling.tiles),
+            cost.plans.tiling.staged,
+            problem.occupations,
+            problem.dm2,
+            problem.frozen_orbitals,
+            u,
+            reference,
+        )
+        stats = {
+            "commutator_flops": {"float64": 0, "float32": 0, **series.flops},
+            "jacobian_products": equations.n_products,
+            "predicted_bytes": cost.peak,
+            "solver_bytes": cost.solver,
+            "tiles": len(cost.plans.tiling.tiles),
+            "staged_bytes": cost.staged,
+        }
+        failure = self._judge(equations, y, outcome.failure)
+        count = series.n_commutators + equations.n_products
+        kept = kept_directions(equations)
+        return Solved(outcome.step, failure, hamiltonian, solution, kept, count, stats)
+
+    def _set_up(self, problem: Problem) -> tuple[Equations, budget.Cost]:
+        options, backend, team = self.options, self.backend, self.team
+        orbitals = Orbitals(
+            problem.n_core, problem.n_active, problem.n_virtual, problem.occupations
+        )
+        if problem.dm3 is None and needs_dm3(orbitals, options):
+            raise InputError(
+                'overlap="exact" needs the active 3-RDM, which this reference does not supply. '
+                'Give it one, or use overlap="cumulant", which needs only the 1- and 2-RDMs.'
+            )
+        resources = resources_of(
+            orbitals,
+            options,
+            backend.name,
+            backend.free_memory(),
+            n_electrons=problem.n_electrons if problem.rediagonalise else None,
+            ranks=team.size,
+        )
+
+        def planned(shape: Any) -> budget.Cost:
+            with self.clock("planning"):
+                cost = budget.cheapest_fit(shape, resources, team.rank)
+                if not cost.fits():
+                    raise budget.refuse(cost)
+            return cost
+
+        # How the fitting functions spread over the irreps shows only once they are computed.
+        cost, factors = planned(shape_of(orbitals, options, int(problem.integrals.n_fitting))), None
+        if problem.integrals.n_fitting:
+            with self.clock("integrals"):
+                factors = Factors(problem.integrals.factors(), orbitals)
+            if factors.space is not cost.plans.shape.fitting:
+                cost = planned(replace(cost.plans.shape, fitting=factors.space))
+        tiling = cost.plans.tiling
+        self.log.info(
+            f"Predicted peak {cost.peak / budget.MB:.0f} MB of {resources.device / budget.MB:.0f} MB"
+            + f", in {len(tiling.tiles)} tiles" * bool(tiling.tiles)
+            + " streamed from the host" * tiling.staged
+        )
+        machine = Machine(backend, team, self.clock)
+        equations = build(machine, cost, problem, factors, options.thresholds, options.singles)
+        for kept in kept_directions(equations):
+            self.log.info(f"  {kept.name}: {kept.kept} of {kept.total} directions kept")
+        return equations, cost
+
+    def _judge(self, equations: Equations, y: Array, failure: str) -> str:
+        """Name the intruder in a failure, and warn of one in a success."""
+        strongest = strongest_direction(equations, y)
+        if strongest is not None and strongest.coefficient > _INTRUDER:
+            advice = self._intruder(strongest)
+            if not failure and self.team.rank == 0:
+                warnings.warn(
+                    f"L-CTSD converged, but may be unreliable. {advice}", CTWarning, stacklevel=6
+                )
+        elif strongest is not None and not failure.startswith("max_steps"):
+            advice = self._intruder(strongest)
+        else:
+            advice = "No amplitude is large, so raise max_steps."
+        return failure and f"{failure}. {advice}"
+
+    def _intruder(self, strongest: Strongest) -> str:
+        thresholds, s = self.options.thresholds, strongest.eigenvalue
+        # The fade is over only at a tenth of the threshold; at three times `s` the shift is 5 Eh.
+        needed = max(
+            3 * s if thresholds.smooth else 1.1 * s, 2 * getattr(thresholds, strongest.threshold)
+        )
+        cure = "Enlarge the active space by the orbitals of the largest amplitudes"
+        if needed < 1:
+            cure = (
+                f"Raise {strongest.threshold} to about {needed:.2g} (for every point of a curve), "
+                f"or {cure[0].lower()}{cure[1:]}"
+            )
+        return (
+            f"The likely intruder is in the class {strongest.name}, with overlap eigenvalue {s:.3g} "
+            f"and amplitude {strongest.amplitude:.2g}. {cure} in result.summary()."
+        )

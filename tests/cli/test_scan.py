@@ -1,0 +1,117 @@
+"""`ctgpu scan`."""
+
+import csv
+import os
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+
+from ctgpu._cli import values
+
+SCAN = "scan h2.xyz --basis 6-31g --cas 2 2"
+
+
+def table(name="h2-scan.csv"):
+    return list(csv.DictReader(Path(name).read_text().splitlines()))
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("0.9:1.2:0.1", [0.9, 1.0, 1.1, 1.2]),
+        ("1:2:0.5,2:3:1, 5", [1, 1.5, 2, 3, 5]),
+        ("2:1:0.5", [2, 1.5, 1]),
+        ("1:2:0.4", [1, 1.4, 1.8]),
+    ],
+)
+def test_distances(text, expected):
+    assert values.distances(text) == expected
+
+
+def test_a_scan_writes_its_table_its_plot_and_its_constants(shell):
+    found = shell.json(f"{SCAN} --distances 0.66:0.82:0.04")
+    energies = [point["e_tot"] for point in found["points"]]
+    assert [float(row["e_tot"]) for row in table()] == pytest.approx(energies, abs=1e-10)
+    single = shell.json("run h2.xyz --basis 6-31g --cas 2 2")["e_tot"]
+    assert energies[2] == pytest.approx(single, abs=1e-7)
+    assert 0.74 < found["constants"]["r_e"] < 0.76
+    assert found["constants"]["d_e"] is None
+    assert Path("h2-scan.png").read_bytes().startswith(b"\x89PNG")
+    assert not Path("h2-scan.h5").exists()
+
+
+def test_frames_with_a_bond_as_the_coordinate(shell):
+    Path("h3.xyz").write_text("".join(f"3\n\nH 0 0 0\nH 0 0 0.8\nH 0 0 {z}\n" for z in (2.8, 2.6)))
+    done = shell("scan h3.xyz -b sto-3g --cas 3 3 --bond 2 3 -o out --plot out.pdf")
+    assert [row["r_angstrom"] for row in table("out.csv")] == ["2", "1.8"]
+    assert Path("out.pdf").read_bytes().startswith(b"%PDF")
+    assert "Wrote out.csv and out.pdf" in done.stdout
+    assert "use ctgpu scan" in shell("run h3.xyz -b sto-3g", 2).stderr
+
+
+def test_failed_points_give_exit_code_3_and_are_retried(shell):
+    line = f"{SCAN} --distances 0.7,0.8"
+    assert "failed" in shell(f"{line} --max-steps 1", 3).stdout
+    assert [row["status"] for row in table()] == ["failed", "failed"]
+    shell(line)
+    assert [row["status"] for row in table()] == ["ok", "ok"]
+
+
+def test_a_killed_scan_resumes_at_its_next_point(shell):
+    line = f"{SCAN} --distances 0.7:1.1:0.1"
+    command = [sys.executable, "-m", "ctgpu", *line.split()]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, encoding="utf-8") as process:
+        next(text for text in process.stderr if "point 3/5" in text)
+        process.kill()
+    assert len(table()) >= 2
+    log = shell(line).stderr
+    assert "Resuming" in log
+    assert "point 2/5" not in log
+    resumed = [float(row["e_tot"]) for row in table()]
+    whole = [point["e_tot"] for point in shell.json(line)["points"]]
+    assert resumed == pytest.approx(whole, abs=1e-7)
+
+
+def test_a_terminal_gets_a_progress_bar(shell):
+    pty = pytest.importorskip("pty")
+    ours, theirs = pty.openpty()
+    command = [sys.executable, "-m", "ctgpu", *SCAN.split(), "--distances", "0.7,0.8"]
+    environment = {"TERM": "xterm", "COLUMNS": "100"}
+    environment |= {k: v for k, v in os.environ.items() if "PATH" in k or "THREADS" in k}
+    shown = b""
+    with subprocess.Popen(command, stdout=theirs, stderr=theirs, env=environment) as process:
+        os.close(theirs)
+        with suppress(OSError):  # how Linux says that the other end has closed
+            while part := os.read(ours, 4096):
+                shown += part
+    os.close(ours)
+    assert process.returncode == 0
+    assert "━" in shown.decode()
+    assert " s] " not in shown.decode()
+
+
+def test_a_dry_run_lists_the_points_and_writes_nothing(shell):
+    before = set(Path().iterdir())
+    assert "3 points: H1-H2 = 1 1.5 2" in shell(f"{SCAN} --distances 1:2:0.5 --dry-run").stdout
+    assert set(Path().iterdir()) == before
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("", "needs --distances"),
+        ("--distances 1:2", "FIRST:LAST:STEP"),
+        ("--distances 1:2:0", "too small"),
+        ("--distances 0:1:0.5", "positive"),
+        ("--distances 1 --bond 1 3", "two different atoms"),
+        ("--distances 1 --plot curve.doc", "picture format"),
+        ("--distances 1 -o absent/curve", "does not exist"),
+        ("--distances 1 --frozen 1", "--frozen"),
+        ("--distances 1 --checkpoint n2.xyz", "not the checkpoint of a scan"),
+    ],
+)
+def test_a_mistake_gets_its_cause_and_exit_code_2(shell, flags, cause):
+    assert cause in shell(f"{SCAN} {flags}", 2).stderr
