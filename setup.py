@@ -7,7 +7,7 @@ from setuptools import Extension, setup
 
 FLAGS = [
     "-std=c++17",
-    "-O3",
+    "-O2",
     "-g0",
     "-ffp-contract=fast",
     "-fvisibility=hidden",

@@ -65,10 +65,6 @@ class Reader {
     for (size_t i = 0; i < forms.size(); ++i) {
       sort.sources[i].plan = planner.plan(layout, forms[i], false);
     }
-    // A source that covers the target goes first, where it saves clearing.
-    const auto cover = std::find_if(sort.sources.begin(), sort.sources.end(),
-                                    [](const Summand& source) { return source.plan->covers; });
-    if (cover != sort.sources.end()) std::rotate(sort.sources.begin(), cover, cover + 1);
     return sort;
   }
 
@@ -117,11 +113,14 @@ class Reader {
   const double* alphas_;
 };
 
-void find_needs(Program& program) {
-  for (const auto& op : program.ops) {
-    if (const Sort* sort = std::get_if<Sort>(&op)) {
-      program.need(sort->at, sort->own->lowest, sort->own->end);
-      for (const Summand& s : sort->sources) program.need(s.at, s.plan->lowest, s.plan->end);
+void complete(Program& program) {
+  for (auto& op : program.ops) {
+    if (Sort* sort = std::get_if<Sort>(&op)) {
+      order_sources(*sort);
+      program.need(sort->at, sort->own->reach.lowest, sort->own->reach.end);
+      for (const Summand& source : sort->sources) {
+        program.need(source.at, source.plan->reach.lowest, source.plan->reach.end);
+      }
     } else if (const PlacedGemm* placed = std::get_if<PlacedGemm>(&op)) {
       for (const Block& block : placed->gemm.blocks) {
         program.need(placed->a, block.a, block.a + block.m * block.k);
@@ -191,7 +190,7 @@ CTGPU_EXPORT int ctgpu_load(Planner* planner, int64_t n_ops, const int64_t* word
       }
     }
     planner->finish(threads);
-    find_needs(*program);
+    complete(*program);
     *n_slots = program->needs.size();
     *result = program->negative ? nullptr : program.release();
   });

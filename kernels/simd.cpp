@@ -4,8 +4,13 @@
 namespace ctgpu {
 
 namespace portable {
+#if defined(__x86_64__)
+constexpr bool kUnrolled = false;  // too few processors lack AVX2 to be worth the compile time
+#else
+constexpr bool kUnrolled = true;
+#endif
 #include "simd_loops.h"
-}
+}  // namespace portable
 
 namespace {
 

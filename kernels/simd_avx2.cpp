@@ -11,8 +11,9 @@
 #endif
 
 namespace ctgpu::avx2 {
+constexpr bool kUnrolled = true;
 #include "simd_loops.h"
-}
+}  // namespace ctgpu::avx2
 
 #if defined(__clang__)
 #pragma clang attribute pop

@@ -1,4 +1,5 @@
-// The bodies of the kernels in simd.h. Included inside one namespace per instruction set.
+// The bodies of the kernels in simd.h. Included inside one namespace per instruction set, which
+// sets `kUnrolled`: whether short rows get a kernel for each length.
 // They use the vector extensions of GCC and Clang, which lower to whatever the target has.
 
 #define CTGPU_INLINE inline __attribute__((always_inline))
@@ -45,10 +46,7 @@ CTGPU_INLINE void store_one(T* to, T value) {
 template <int Family, int N, bool Add, class T>
 CTGPU_INLINE void short_row(T* to, int64_t ts, const T* from, int64_t fs, T a) {
   constexpr int most = Family == kCopy ? kWidth<T> : Family == kGather ? 4 : 1;
-  constexpr int w = N >= 8 && most >= 8   ? 8
-                    : N >= 4 && most >= 4 ? 4
-                    : N >= 2 && most >= 2 && sizeof(T) == 8 ? 2
-                                                            : 1;
+  constexpr int w = std::min(N >= 8 ? 8 : N >= 4 ? 4 : N >= 2 ? 2 : 1, most);
   if constexpr (w == 1) {
     store_one<Add>(to, a * *from);
   } else if constexpr (Family == kCopy) {
@@ -183,132 +181,140 @@ void run_weighted(const WeightedStep& weighted, T* target, const T* source, doub
 
 // ---- Products
 
-constexpr int kDepth = 256;  // rows of B in one panel
-constexpr int kRows = 6;     // rows of C in registers
+constexpr int kDepth = 256;          // rows of B at a time
+constexpr int kRows = 6;             // rows of C in registers
+constexpr int kBlockBytes = 49152;   // of B at a time
 
-// Writes the first `n` of at most 16 contiguous values.
-template <bool Add, class T>
-CTGPU_INLINE void store_some(T* to, int64_t stride, const T* values, int n) {
-  if (stride == 1) {
-    long_row<kCopy, Add>(to, 1, values, 1, T(1), n);
+// Writes a tile of C that is not whole vectors in memory.
+template <int R, int Pitch, bool Add, class T>
+CTGPU_INLINE void store_tile(const T* tile, T* c, int64_t ci, int64_t cj, int n) {
+  if (cj == 1) {
+    for (int r = 0; r < R; ++r) long_row<kCopy, Add>(c + r * ci, 1, tile + r * Pitch, 1, T(1), n);
   } else {
-    for (int j = 0; j < n; ++j) store_one<Add>(to + j * stride, values[j]);
+    for (int j = 0; j < n; ++j) short_row<kScatter, R, Add>(c + j * cj, ci, tile + j, Pitch, T(1));
   }
 }
 
-// `count` tiles of R rows of C, in one panel of `p.n <= V * width` columns whose B is padded.
+// `count` strips of R rows of C, in tiles of V vectors. B is contiguous, and padded to whole tiles.
 template <int R, int V, class T>
-void outer_tiles(const Product<T>& p, int64_t first, int64_t count) {
+void outer_strips(const Product<T>& p, int64_t first, int64_t count) {
   constexpr int w = kWidth<T>;
-  const int64_t ai = p.ai, ap = p.ap, bp = p.bp, ci = p.ci, k = p.k;
+  const int64_t ai = p.ai, ap = p.ap, bp = p.bp, ci = p.ci, cj = p.cj, n = p.n, k = p.k;
+  const bool add = p.add;
   for (int64_t i = first; count; --count, i += R) {
-    Vec<T, w> sum[R][V];
-    CTGPU_UNROLL for (int r = 0; r < R; ++r) {
-      CTGPU_UNROLL for (int v = 0; v < V; ++v) sum[r][v] = Vec<T, w>{};
-    }
-    const T* a = p.a + i * ai;
-    const T* b = p.b;
-    for (int64_t left = k; left; --left, a += ap, b += bp) {
-      Vec<T, w> row[V];
-      CTGPU_UNROLL for (int v = 0; v < V; ++v) row[v] = load<w>(b + v * w);
+    for (int64_t j = 0; j < n; j += V * w) {
+      Vec<T, w> sum[R][V];
       CTGPU_UNROLL for (int r = 0; r < R; ++r) {
-        const T factor = a[r * ai];
-        CTGPU_UNROLL for (int v = 0; v < V; ++v) sum[r][v] += factor * row[v];
+        CTGPU_UNROLL for (int v = 0; v < V; ++v) sum[r][v] = Vec<T, w>{};
       }
-    }
-    T* c = p.c + i * ci;
-    const T alpha = p.alpha;
-    if (p.n == V * w && p.cj == 1) {
-      if (p.add) {
+      const T* a = p.a + i * ai;
+      const T* b = p.b + j;
+      int64_t left = k;
+      do {
+        Vec<T, w> row[V];
+        CTGPU_UNROLL for (int v = 0; v < V; ++v) row[v] = load<w>(b + v * w);
         CTGPU_UNROLL for (int r = 0; r < R; ++r) {
-          CTGPU_UNROLL for (int v = 0; v < V; ++v) {
-            store<w, true>(c + r * ci + v * w, alpha * sum[r][v]);
-          }
+          const T factor = a[r * ai];
+          CTGPU_UNROLL for (int v = 0; v < V; ++v) sum[r][v] += factor * row[v];
+        }
+        a += ap, b += bp;
+      } while (--left);
+
+      T* c = p.c + i * ci + j * cj;
+      const T alpha = p.alpha;
+      if (n - j < V * w || cj != 1) {
+        alignas(kVectorBytes) T tile[R * V * w];
+        CTGPU_UNROLL for (int q = 0; q < R * V; ++q) {
+          store<w, false>(tile + q * w, alpha * sum[q / V][q % V]);
+        }
+        const int used = int(std::min<int64_t>(n - j, V * w));
+        add ? store_tile<R, V * w, true>(tile, c, ci, cj, used)
+            : store_tile<R, V * w, false>(tile, c, ci, cj, used);
+      } else if (add) {
+        CTGPU_UNROLL for (int q = 0; q < R * V; ++q) {
+          store<w, true>(c + q / V * ci + q % V * w, alpha * sum[q / V][q % V]);
         }
       } else {
-        CTGPU_UNROLL for (int r = 0; r < R; ++r) {
-          CTGPU_UNROLL for (int v = 0; v < V; ++v) {
-            store<w, false>(c + r * ci + v * w, alpha * sum[r][v]);
-          }
+        CTGPU_UNROLL for (int q = 0; q < R * V; ++q) {
+          store<w, false>(c + q / V * ci + q % V * w, alpha * sum[q / V][q % V]);
         }
       }
-      continue;
-    }
-    alignas(kVectorBytes) T tile[R][V * w];
-    CTGPU_UNROLL for (int r = 0; r < R; ++r) {
-      CTGPU_UNROLL for (int v = 0; v < V; ++v) store<w, false>(&tile[r][v * w], alpha * sum[r][v]);
-    }
-    if (p.cj != 1 && ci == 1) {
-      for (int j = 0; j < p.n; ++j) {
-        if (p.add) {
-          short_row<kGather, R, true>(c + j * p.cj, 1, &tile[0][j], V * w, T(1));
-        } else {
-          short_row<kGather, R, false>(c + j * p.cj, 1, &tile[0][j], V * w, T(1));
-        }
-      }
-    } else if (p.add) {
-      for (int r = 0; r < R; ++r) store_some<true>(c + r * ci, p.cj, tile[r], int(p.n));
-    } else {
-      for (int r = 0; r < R; ++r) store_some<false>(c + r * ci, p.cj, tile[r], int(p.n));
     }
   }
 }
 
 template <int V, class T>
-void outer_panel(const Product<T>& p) {
-  // A last tile of one or two rows would leave the multipliers idle, so it takes from the others.
+void outer_block(const Product<T>& p) {
+  // A last strip of one or two rows would leave the multipliers idle, so it takes from the others.
   int64_t full = p.m / kRows, rest = p.m % kRows;
   if (full && (rest == 1 || rest == 2)) --full, rest += kRows;
-  if (full) outer_tiles<kRows, V>(p, 0, full);
-  if (rest > kRows) outer_tiles<4, V>(p, p.m - rest, 1), rest -= 4;
+  if (full) outer_strips<kRows, V>(p, 0, full);
+  if (rest > kRows) outer_strips<4, V>(p, p.m - rest, 1), rest -= 4;
   switch (rest) {
-    case 1: return outer_tiles<1, V>(p, p.m - 1, 1);
-    case 2: return outer_tiles<2, V>(p, p.m - 2, 1);
-    case 3: return outer_tiles<3, V>(p, p.m - 3, 1);
-    case 4: return outer_tiles<4, V>(p, p.m - 4, 1);
-    case 5: return outer_tiles<5, V>(p, p.m - 5, 1);
+    case 1: return outer_strips<1, V>(p, p.m - 1, 1);
+    case 2: return outer_strips<2, V>(p, p.m - 2, 1);
+    case 3: return outer_strips<3, V>(p, p.m - 3, 1);
+    case 4: return outer_strips<4, V>(p, p.m - 4, 1);
+    case 5: return outer_strips<5, V>(p, p.m - 5, 1);
   }
+}
+
+// Replaces B by a contiguous copy, padded with zeros to whole vectors.
+template <class T>
+void pack(Product<T>& p, T* packed) {
+  constexpr int w = kWidth<T>;
+  const int n = int(p.n), k = int(p.k), padded = (n + w - 1) / w * w;
+  const int pitch = n > 2 * w ? ((n + 2 * w - 1) / (2 * w) | 1) * 2 * w : padded;  // odd in lines
+  for (int q = 0; n != padded && q < k; ++q) {
+    store<w, false>(packed + q * pitch + padded - w, Vec<T, w>{});
+  }
+  if (p.bj != 1 && p.bp == 1) {
+    transpose<false>(packed, pitch, p.b, p.bj, T(1), n, k);
+  } else {
+    for (int q = 0; q < k; ++q) {
+      const T* row = p.b + q * p.bp;
+      if (p.bj != 1) {
+        long_row<kGather, false>(packed + q * pitch, 1, row, p.bj, T(1), n);
+        continue;
+      }
+      for (int j = 0; q + 3 < k && j < n; j += 2 * w) __builtin_prefetch(row + 3 * p.bp + j);
+      long_row<kCopy, false>(packed + q * pitch, 1, row, 1, T(1), n);
+    }
+  }
+  p.b = packed, p.bp = pitch, p.bj = 1;
 }
 
 template <class T>
 void outer(const Product<T>& whole) {
   constexpr int w = kWidth<T>;
-  alignas(64) T packed[kDepth * 2 * w];
-  // With few rows B is streamed from memory, and the prefetcher follows only so many of its rows.
-  const bool streamed = whole.bj == 1 && whole.m <= 4 * kRows && whole.n >= 64;
-  const int64_t pieces = (whole.k - 1) / (streamed ? 24 : kDepth) + 1;
-  const int64_t depth = (whole.k - 1) / pieces + 1;
-  const int64_t height = std::max<int64_t>(16, 65536 / sizeof(T) / kRows / (depth + 16)) * kRows;
-  Product<T> p = whole;
+  constexpr int64_t block = kBlockBytes / sizeof(T);
+  alignas(64) T packed[block + kDepth * 2 * w];
+  // If B is used only once or twice it is not worth a copy. It is then streamed from memory, of
+  // which the prefetcher follows only so many rows.
+  const bool streamed = whole.bj == 1 && whole.m <= 2 * kRows;
+  const int64_t most = streamed && whole.n * whole.k > 8 * block && whole.n > 8 * w ? 24 : kDepth;
+  const int64_t depth = (whole.k - 1) / ((whole.k - 1) / most + 1) + 1;
+  const int64_t width = std::min<int64_t>(block / depth, 128 * w) / (2 * w) * (2 * w);
+  const int64_t height = std::max<int64_t>(32, 2 * block / kRows / (depth + 16)) * kRows;
+  const bool in_place = streamed || (whole.bj == 1 && (depth <= 8 || whole.bp * depth <= 2 * block));
   for (int64_t i = 0; i < whole.m; i += height) {
-    p.m = std::min(height, whole.m - i);
-    for (int64_t at = 0; at < whole.k; at += depth) {
-      p.k = std::min(depth, whole.k - at);
-      p.a = whole.a + i * whole.ai + at * whole.ap;
-      p.add = whole.add || at;
-      for (int64_t j = 0; j < whole.n; j += 2 * w) {
-        p.n = std::min<int64_t>(2 * w, whole.n - j);
-        p.c = whole.c + i * whole.ci + j * whole.cj;
-        p.b = whole.b + at * whole.bp + j * whole.bj;
-        p.bp = whole.bp;
-        const int n = int(p.n), k = int(p.k), padded = n > w ? 2 * w : w;
-        if (whole.bj != 1 || n != padded || (p.m > 8 * kRows && p.bp > 16 * w)) {
-          if (n != padded) {
-            for (int q = 1; q <= k; ++q) store<w, false>(packed + q * padded - w, Vec<T, w>{});
-          }
-          if (whole.bj == 1) {
-            for (int q = 0; q < k; ++q) store_some<false>(packed + q * padded, 1, p.b + q * p.bp, n);
-          } else if (p.bp == 1) {
-            transpose<false>(packed, padded, p.b, whole.bj, T(1), n, k);
-          } else {
-            for (int q = 0; q < k; ++q) {
-              long_row<kGather, false>(packed + q * padded, 1, p.b + q * p.bp, whole.bj, T(1), n);
-            }
-          }
-          p.b = packed;
-          p.bp = padded;
-        }
-        n > w ? outer_panel<2>(p) : outer_panel<1>(p);
+    for (int64_t j = 0; j < whole.n; j += width) {
+      for (int64_t at = 0; at < whole.k; at += depth) {
+        Product<T> p = whole;
+        p.m = std::min(height, whole.m - i);
+        p.n = std::min(width, whole.n - j);
+        p.k = std::min(depth, whole.k - at);
+        p.a += i * p.ai + at * p.ap, p.b += at * p.bp + j * p.bj, p.c += i * p.ci + j * p.cj;
+        p.add = whole.add || at;
+        if (!in_place) pack(p, packed);
+        // Pairs of vectors first, and then what is left.
+        const int64_t n = p.n, paired = (in_place ? n : n + w - 1) / (2 * w) * (2 * w);
+        p.n = std::min(n, paired);
+        if (paired) outer_block<2>(p);
+        if (paired >= n) continue;
+        p.n = n - paired, p.b += paired, p.c += paired * p.cj;
+        if (in_place && p.n % w) pack(p, packed);
+        p.n > w ? outer_block<2>(p) : outer_block<1>(p);
       }
     }
   }
@@ -404,22 +410,33 @@ void axpy(double* sum, double weight, const T* x, int64_t n, bool add) {
 }
 
 template <class T>
-void scale(double* __restrict values, const T* __restrict d, int64_t n) {
-  for (int64_t i = 0; i < n; ++i) values[i] *= d[i];
+void scale(double* values, const T* d, int64_t n) {
+  int64_t i = 0;
+  for (; i + 4 <= n; i += 4) store<4, false>(values + i, load<4>(values + i) * widen(d + i));
+  for (; i < n; ++i) values[i] *= d[i];
 }
 
 template <class T>
-void divide(double* __restrict values, const T* __restrict d, double floor, int64_t n) {
-  for (int64_t i = 0; i < n; ++i) values[i] /= d[i] < floor ? floor : double(d[i]);
-}
-
-template <class T>
-void put(T* __restrict out, const double* __restrict values, int64_t n, bool add) {
-  if (add) {
-    for (int64_t i = 0; i < n; ++i) out[i] = T(out[i] + values[i]);
-  } else {
-    for (int64_t i = 0; i < n; ++i) out[i] = T(values[i]);
+void divide(double* values, const T* d, double floor, int64_t n) {
+  int64_t i = 0;
+  for (; i + 4 <= n; i += 4) {
+    using Mask = Lanes<double, 4>::mask;
+    const Vec<double, 4> x = widen(d + i), least = Vec<double, 4>{} + floor;
+    const Mask low = (Mask)(x < least);
+    const auto by = (Vec<double, 4>)(((Mask)least & low) | ((Mask)x & ~low));
+    store<4, false>(values + i, load<4>(values + i) / by);
   }
+  for (; i < n; ++i) values[i] /= d[i] < floor ? floor : double(d[i]);
+}
+
+template <class T>
+void put(T* out, const double* values, int64_t n, bool add) {
+  int64_t i = 0;
+  for (; i + 4 <= n; i += 4) {
+    const auto sum = add ? widen(out + i) + load<4>(values + i) : load<4>(values + i);
+    store<4, false>(out + i, __builtin_convertvector(sum, Vec<T, 4>));
+  }
+  for (; i < n; ++i) out[i] = T(add ? out[i] + values[i] : values[i]);
 }
 
 template <class U, class T>
@@ -441,9 +458,9 @@ double squares(const T* x, int64_t n) {
 
 template <bool Add, class T, int... N>
 void fill_steps(Kernels<T>& table, std::integer_sequence<int, N...>) {
-  ((table.steps[Add][kCopy + N] = run_steps<kCopy, N, Add, T>), ...);
-  ((table.steps[Add][kGather + N] = run_steps<kGather, N, Add, T>), ...);
-  ((table.steps[Add][kScatter + N] = run_steps<kScatter, N, Add, T>), ...);
+  ((table.steps[Add][kCopy + N] = run_steps<kCopy, kUnrolled * N, Add, T>), ...);
+  ((table.steps[Add][kGather + N] = run_steps<kGather, kUnrolled * N, Add, T>), ...);
+  ((table.steps[Add][kScatter + N] = run_steps<kScatter, kUnrolled * N, Add, T>), ...);
   table.steps[Add][kTranspose] = run_steps<kTranspose, 0, Add, T>;
   table.weighted[Add] = run_weighted<Add, T>;
 }

@@ -10,10 +10,10 @@
 namespace ctgpu {
 namespace {
 
-constexpr int64_t kTile = 24576;          // elements of the target that stay in the level-2 cache
+constexpr int64_t kTile = 32768;          // elements of the target that stay in the level-2 cache
 constexpr int64_t kSmallestChunk = 1024;  // elements
 constexpr int64_t kChunksWanted = 8;
-constexpr int64_t kTiny = 12;              // blocks up to this size are listed element by element
+constexpr int64_t kTiny = 4;               // blocks up to this size are listed element by element
 constexpr int64_t kStoredTriangles = 1 << 20;  // elements
 constexpr int64_t kStepCost = 24;          // of starting a loop nest, in elements
 constexpr int64_t kWorkPerThread = 6000;   // elements
@@ -91,6 +91,16 @@ struct Row {
     return result;
   }
 };
+
+void note(Reach& reach, const Box& box, const Row& row) {
+  const auto span = row.span(box);
+  reach.lowest = std::min(reach.lowest, span.first);
+  reach.end = std::max(reach.end, span.second);
+  reach.size += volume(box);
+  ++reach.boxes;
+}
+
+int64_t cost(const Reach& reach) { return reach.size + std::min(3 * reach.size, kStepCost * reach.boxes); }
 
 // ---- Tiles
 
@@ -278,7 +288,8 @@ class Builder {
     out_ = &out;
   }
 
-  void add(const Plan& plan, const Chunk& chunk) {
+  // `survey`, if given, takes note of each part of the chunk that the plan reaches.
+  void add(const Plan& plan, const Chunk& chunk, Reach* survey = nullptr) {
     plan_ = &plan;
     steps_.clear(), kernels_.clear();
     const Layout& layout = *plan.layout;
@@ -286,6 +297,7 @@ class Builder {
       Box box = layout.tiles[i];
       if (!clip(box, plan.form)) continue;
       const Row to(layout.form, layout.g, box.h), from(plan.form, layout.g, box.h);
+      if (survey) note(*survey, box, from);
       to_ = &to, from_ = &from;
       n_triangles_ = 0;
       for (int t = 0; t < to.n_triangles; ++t) triangles_[n_triangles_++] = to.triangles[t];
@@ -415,21 +427,17 @@ Scratch& scratch() {
 
 void complete(Plan& plan) {
   const Layout& layout = *plan.layout;
-  plan.work = 0;
-  plan.lowest = std::numeric_limits<int64_t>::max();
-  plan.end = std::numeric_limits<int64_t>::min();
-  for (Box box : layout.tiles) {
-    if (!clip(box, plan.form)) continue;
-    const auto span = Row(plan.form, layout.g, box.h).span(box);
-    plan.lowest = std::min(plan.lowest, span.first);
-    plan.end = std::max(plan.end, span.second);
-    plan.work += volume(box) + std::min(volume(box), kStepCost);
+  plan.reach = {};
+  if (plan.stored) {
+    Scratch& local = scratch();
+    local.builder.start(local.batches);
+    for (const Chunk& chunk : layout.chunks) local.builder.add(plan, chunk, &plan.reach);
+    plan.batches = local.batches;
+    return;
   }
-  if (!plan.stored) return;
-  Scratch& local = scratch();
-  local.builder.start(local.batches);
-  for (const Chunk& chunk : layout.chunks) local.builder.add(plan, chunk);
-  plan.batches = local.batches;
+  for (Box box : layout.tiles) {
+    if (clip(box, plan.form)) note(plan.reach, box, Row(plan.form, layout.g, box.h));
+  }
 }
 
 // ---- Execution
@@ -499,7 +507,8 @@ std::array<uintptr_t, 8> key_of(const Form& form, uintptr_t owner, bool flag) {
           word(w[0]), word(w[1]), word(w[2]), word(w[3])};
 }
 
-bool covers(const Form& source, const Form& target) {
+// Whether a source has no holes but those of the target.
+bool is_solid(const Form& source, const Form& target) {
   for (int i = 0; i < source.n_pairs; ++i) {
     bool shared = false;
     for (int j = 0; j < target.n_pairs; ++j) {
@@ -507,7 +516,18 @@ bool covers(const Form& source, const Form& target) {
     }
     if (!shared) return false;
   }
-  return source.bounds == target.bounds;
+  return true;
+}
+
+bool are_disjoint(const Bounds& a, const Bounds& b) {
+  for (int k = 0; k < 4; ++k) {
+    bool apart = true;
+    for (int h = 0; h < 8; ++h) {
+      apart &= std::max(a.lo[k][h], b.lo[k][h]) >= std::min(a.hi[k][h], b.hi[k][h]);
+    }
+    if (apart) return true;
+  }
+  return false;
 }
 
 }  // namespace
@@ -528,8 +548,10 @@ const Plan* Planner::plan(const Layout* layout, const Form& source, bool own) {
   const Plan*& known = known_plans_[key_of(source, reinterpret_cast<uintptr_t>(layout), own)];
   if (!known) {
     const bool triangles = source.n_pairs || layout->form.n_pairs;
-    const bool stored = !triangles || layout->size <= kStoredTriangles;
-    plans_.push_back({layout, source, own, covers(source, layout->form), stored, {}});
+    const bool gapless = std::all_of(layout->chunks.begin(), layout->chunks.end(),
+                                     [](const Chunk& chunk) { return chunk.dense; });
+    const bool stored = !(own && gapless) && (!triangles || layout->size <= kStoredTriangles);
+    plans_.push_back({layout, source, own, stored, {}, {}});
     known = &plans_.back();
   }
   return known;
@@ -540,24 +562,45 @@ void Planner::finish(int threads) {
   finished_ = plans_.size();
 }
 
+void order_sources(Sort& sort) {
+  std::vector<Summand>& sources = sort.sources;
+  const Layout& layout = *sort.own->layout;
+  sort.work = cost(sort.own->reach) / 4;
+  for (const Summand& source : sources) sort.work += cost(source.plan->reach);
+  if (sort.accumulate) return;
+  std::stable_sort(sources.begin(), sources.end(), [](const Summand& a, const Summand& b) {
+    return a.plan->reach.size > b.plan->reach.size;
+  });
+  int64_t written = 0;
+  for (Summand& source : sources) {
+    const Form& form = source.plan->form;
+    const auto apart = [&](const Summand& other) {
+      return are_disjoint(*form.bounds, *other.plan->form.bounds);
+    };
+    if (is_solid(form, layout.form) && std::all_of(&sources[0], &sources[sort.n_first], apart)) {
+      written += source.plan->reach.size;
+      std::swap(source, sources[sort.n_first++]);
+    }
+  }
+  sort.clear = written < sort.own->reach.size;
+}
+
 template <class T>
 double run_sort(const Sort& sort, void* const* slots, int threads) {
   const Plan& own = *sort.own;
   const int64_t count = own.layout->chunks.size();
   if (!count) return 0;
   T* const target = static_cast<T*>(slots[sort.at.slot]) + sort.at.offset;
-  const bool overwrite = !sort.accumulate && !sort.sources.empty() && sort.sources[0].plan->covers;
-  int64_t work = own.work / 4;
-  for (const Summand& source : sort.sources) work += source.plan->work;
+  threads = int(std::min<int64_t>(threads, sort.work / kWorkPerThread));
 
   std::vector<double> squares(sort.measure ? count : 0);
-  parallel(int(std::min<int64_t>(threads, work / kWorkPerThread)), count, [&](int64_t index) {
-    if (!sort.accumulate && !overwrite) {
+  parallel(threads, count, [&](int64_t index) {
+    if (sort.clear) {
       for_each_run(own, index, [&](int64_t at, int64_t n) { std::fill_n(target + at, n, T(0)); });
     }
     for (const Summand& source : sort.sources) {
       const T* from = static_cast<const T*>(slots[source.at.slot]) + source.at.offset;
-      if (overwrite && &source == sort.sources.data()) {
+      if (&source < sort.sources.data() + sort.n_first) {
         apply<false>(*source.plan, index, target, from, source.alpha);
       } else {
         apply<true>(*source.plan, index, target, from, source.alpha);

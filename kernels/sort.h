@@ -68,16 +68,20 @@ struct Batches {
   std::vector<Mark> marks;  // where each chunk begins, and where the last one ends
 };
 
+// The part of a target that a source reaches, counting the holes in triangles.
+struct Reach {
+  int64_t size = 0, boxes = 0;
+  int64_t lowest = INT64_MAX, end = INT64_MIN;  // the addresses in the source
+};
+
 // What one form of source does to one layout.
 struct Plan {
   const Layout* layout;
   Form form;
   bool own;     // the target itself, to be cleared or measured
-  bool covers;  // whether it reaches every element of the target
-  bool stored;  // large triangles have too many loop nests to keep
+  bool stored;  // if not, its batches are built when needed: large triangles have too many
   Batches batches;
-  int64_t work = 0;
-  int64_t lowest = 0, end = 0;  // the addresses it reads
+  Reach reach;
 };
 
 struct Operand {
@@ -95,6 +99,9 @@ struct Sort {
   const Plan* own;
   std::vector<Summand> sources;
   bool accumulate, measure;
+  size_t n_first = 0;  // the leading sources, which are disjoint and overwrite the target
+  bool clear = false;  // whether they leave anything unwritten
+  int64_t work = 0;
 };
 
 // Keeps one copy of each layout and plan. Tables, bounds and weights are told apart by address.
@@ -113,6 +120,9 @@ class Planner {
   std::map<Key, const Plan*> known_plans_;
   size_t finished_ = 0;
 };
+
+// Fills in the last fields of a sort whose plans are complete.
+void order_sources(Sort& sort);
 
 // Returns the sum of squares of the results if the sort measures, and otherwise zero.
 template <class T>

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from array import array
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import numpy as np
 import scipy.linalg
@@ -37,7 +38,7 @@ def _contiguous(x: Dense, threads: int) -> Dense:
 
 def _fused(labels: str, stride: dict[str, int], size: dict[str, int]) -> int | None:
     """The stride of `labels` read as one index: 0 if there are none, None if they do not fuse."""
-    for slow, fast in zip(labels, labels[1:], strict=False):
+    for slow, fast in pairwise(labels):
         if stride[slow] != stride[fast] * size[fast]:
             return None
     return stride[labels[-1]] if labels else 0
@@ -46,7 +47,7 @@ def _fused(labels: str, stride: dict[str, int], size: dict[str, int]) -> int | N
 def _as_matrices(
     x: Dense, labels: str, batch: str, rows: str, columns: str, size: dict[str, int], threads: int
 ) -> tuple[Dense, NDArray[np.int64], int, bool]:
-    """`x`, or a copy if need be, with the offset of each matrix, its pitch and its transposition."""
+    """`x` or a copy, the offsets of its matrices, their pitch, and whether they are transposed."""
     stride = {label: step // 8 for label, step in zip(labels, x.strides, strict=True)}
     down, across = _fused(rows, stride, size), _fused(columns, stride, size)
     height, width = (math.prod(size[label] for label in part) for part in (rows, columns))
@@ -143,7 +144,7 @@ def _diagonalise(matrices: Sequence[Dense], threads: int) -> list[Dense]:
 def eigh(
     matrices: Sequence[Dense], threads: int, free_memory: Callable[[], int]
 ) -> list[tuple[Dense, Dense]]:
-    """Diagonalise in place: matrices that dominate the work by threaded LAPACK, the rest at once."""
+    """Diagonalise in place: dominant matrices by threaded LAPACK, and the rest side by side."""
     work = [np.require(m.T if m.flags.f_contiguous else m, np.float64, "CW") for m in matrices]
     results = [(np.zeros(0), matrix) for matrix in work]
     queue = sorted((i for i in range(len(work)) if work[i].size), key=lambda i: -len(work[i]))
