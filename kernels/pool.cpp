@@ -78,21 +78,25 @@ class Pool {
       alarm_.notify_all();
     }
     work(0);
-    for (int64_t spins = 0; unfinished_.load(std::memory_order_acquire); ++spins) {
-      if (spins < kPausesBeforeYield) {
-        relax();
-      } else if (spins < 64 * kPausesBeforeYield) {
-        std::this_thread::yield();
-      } else {
-        std::this_thread::sleep_for(std::chrono::microseconds(50));
-      }
-    }
+    if (unfinished_.load(std::memory_order_acquire)) await_workers();
     const bool fine = !failed_.load(std::memory_order_relaxed);
     busy_.store(false, std::memory_order_release);
     return fine;
   }
 
  private:
+  // Yielding at once would cost a whole time slice on a busy machine, for a wait of microseconds.
+  void await_workers() const {
+    const auto start = std::chrono::steady_clock::now();
+    while (unfinished_.load(std::memory_order_acquire)) {
+      if (std::chrono::steady_clock::now() - start < kSpinBeforeSleep) {
+        for (int i = 0; i < 4; ++i) relax();
+      } else {
+        std::this_thread::sleep_for(std::chrono::microseconds(30));
+      }
+    }
+  }
+
   void hire(int wanted) {
     if (workers_ >= wanted) return;
     sigset_t all, before;  // signals stay with Python's threads

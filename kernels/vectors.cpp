@@ -93,7 +93,7 @@ bool gather_ci(const int64_t* shape, double* out, const double* ci, const int32_
   for (int64_t i = 0; i < n_p * n_k; ++i) {
     if (std::abs(int64_t{alpha[i]}) > shape[4]) return false;
   }
-  // Many links are absent, so each row is cleared and then only the others are visited.
+  // Many links are absent, so the output is cleared and then only the others are visited.
   struct Link {
     int32_t to, from;
     double sign;
@@ -110,18 +110,28 @@ bool gather_ci(const int64_t* shape, double* out, const double* ci, const int32_
     starts.push_back(links.size());
   }
 
-  const int64_t rows = n_p * n_k, group = kTask / std::max<int64_t>(n_q * n_l, 1) + 1;
-  threads = int(std::min<int64_t>(threads, rows * n_q * n_l / kTask));
-  parallel(threads, (rows + group - 1) / group, [&](int64_t task) {
-    for (int64_t row = task * group; row < std::min(rows, (task + 1) * group); ++row) {
-      const double sign = alpha[row] > 0 ? 1 : -1;
-      for (int64_t q = 0; q < n_q; ++q) {
-        double* to = out + ((row / n_k * n_q + q) * n_k + row % n_k) * n_l;
-        std::fill_n(to, n_l, 0.0);
-        if (!alpha[row]) continue;
-        const double* from = ci + (std::abs(alpha[row]) - 1) * width;
-        for (size_t i = starts[q]; i < starts[q + 1]; ++i) {
-          to[links[i].to] = sign * links[i].sign * from[links[i].from];
+  // A task keeps a few rows of `ci` in the cache while it goes through all q.
+  const int64_t group = kTask / std::max<int64_t>({n_l, width / 4, 1}) + 1;
+  const int64_t groups = (n_k + group - 1) / group;
+  threads = int(std::min<int64_t>(threads, n_p * n_q * n_k * n_l / kTask));
+  parallel(threads, n_p * groups, [&](int64_t task) {
+    const int64_t p = task / groups, first = task % groups * group;
+    const int64_t count = std::min(group, n_k - first);
+    std::vector<Link> rows;
+    rows.reserve(count);
+    for (int32_t k = 0; k < count; ++k) {
+      const int32_t link = alpha[p * n_k + first + k];
+      if (link) rows.push_back({k, std::abs(link) - 1, link > 0 ? 1.0 : -1.0});
+    }
+    for (int64_t q = 0; q < n_q; ++q) {
+      double* const block = out + ((p * n_q + q) * n_k + first) * n_l;
+      std::fill_n(block, count * n_l, 0.0);
+      const Link *begin = links.data() + starts[q], *end = links.data() + starts[q + 1];
+      for (const Link row : rows) {
+        double* to = block + row.to * n_l;
+        const double* from = ci + row.from * width;
+        for (const Link* link = begin; link != end; ++link) {
+          to[link->to] = row.sign * link->sign * from[link->from];
         }
       }
     }

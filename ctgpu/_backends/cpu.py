@@ -84,7 +84,7 @@ class NumpyBackend:
         parts = [
             f"CPU, {count} thread{'s' * (count > 1)}",
             f"{library().ctgpu_instruction_set().decode()} kernels",
-            *(f"{blas.internal_api} {blas.version or ''}".strip() for blas in blas_libraries()),
+            *(blas.name for blas in blas_libraries()),
             f"NumPy {np.__version__}",
         ]
         return ", ".join(parts)

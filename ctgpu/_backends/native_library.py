@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import ctypes
+import os
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from ctypes import c_char_p, c_double, c_int, c_int64, c_void_p
 from functools import cache
 from importlib import util
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import threadpoolctl
 from pyscf import lib as pyscf_lib
@@ -107,15 +107,29 @@ class Threads(threading.local):
             self._fixed = before
 
 
+class Blas(NamedTuple):
+    """A BLAS library that can start threads."""
+
+    name: str
+    get_num_threads: Callable[[], int | None]
+    set_num_threads: Callable[[int], object]
+
+
 @cache
-def blas_libraries() -> list[Any]:
-    """The threaded BLAS libraries that SciPy may be calling. The scan is slow, so it runs once."""
+def blas_libraries() -> list[Blas]:
+    """The threaded BLAS libraries that SciPy may be calling."""
+    # The one in SciPy's wheels is found at once, whereas a scan takes several milliseconds.
+    with suppress(OSError, AttributeError):
+        linked = ctypes.CDLL(cython_blas.__file__)
+        linked.scipy_openblas_get_config.restype = c_char_p
+        name = " ".join(linked.scipy_openblas_get_config().decode().split()[:2])
+        get, put = linked.scipy_openblas_get_num_threads, linked.scipy_openblas_set_num_threads
+        return [Blas(name, get, put)]
     found = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
     return [
-        blas
-        for blas in found
-        if getattr(blas, "threading_layer", None) != "disabled"
-        and not {"numpy", "numpy.libs"} & set(Path(blas.filepath).parts[-3:-1])
+        Blas(f"{b.internal_api} {b.version or ''}".strip(), b.get_num_threads, b.set_num_threads)
+        for b in found
+        if getattr(b, "threading_layer", None) != "disabled"
     ]
 
 
@@ -127,9 +141,12 @@ class _SerialBlas:
     """
 
     def __init__(self) -> None:
+        self.forget()
+
+    def forget(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
-        self._saved: list[tuple[Any, int]] = []
+        self._saved: list[tuple[Blas, int]] = []
 
     def __enter__(self) -> None:
         with self._lock:
@@ -149,3 +166,5 @@ class _SerialBlas:
 
 
 serial_blas = _SerialBlas()
+if hasattr(os, "register_at_fork"):  # the child has none of the threads that were inside
+    os.register_at_fork(after_in_child=serial_blas.forget)

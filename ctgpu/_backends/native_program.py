@@ -37,32 +37,33 @@ class Planner:
         check(library().ctgpu_new_planner(ctypes.byref(self._handle)))
         weakref.finalize(self, library().ctgpu_free_planner, self._handle).atexit = False
         self._lock = threading.Lock()
-        self._values: dict[bytes, NDArray[Any]] = {}
+        self._values: dict[bytes, array[int]] = {}
         self._addresses: dict[int, int] = {}  # by id, during one load
         self._bounds: dict[Bounds, int] = {}
 
-    def _keep(self, values: Any, dtype: DTypeLike) -> int:
-        content = np.asarray(values, dtype).tobytes()
+    def _keep(self, content: bytes) -> int:
         if content not in self._values:
-            self._values[content] = np.frombuffer(content, dtype)
-        return int(self._values[content].ctypes.data)
+            self._values[content] = array("q", content)
+        return self._values[content].buffer_info()[0]
 
     def _array(self, values: NDArray[Any], dtype: DTypeLike) -> int:
         if id(values) not in self._addresses:
-            self._addresses[id(values)] = self._keep(values, dtype)
+            self._addresses[id(values)] = self._keep(np.asarray(values, dtype).tobytes())
         return self._addresses[id(values)]
 
     def _limits(self, bounds: Bounds) -> int:
-        if bounds not in self._bounds:
+        found = self._bounds.get(bounds)
+        if found is None:
             padding = (0,) * (8 - len(bounds[0][0]))
-            edges = [axis[side] + padding for side in (0, 1) for axis in bounds]
-            self._bounds[bounds] = self._keep(edges, np.int32)
-        self._addresses[id(bounds)] = self._bounds[bounds]
-        return self._addresses[id(bounds)]
+            edges = sum([axis[side] + padding for side in (0, 1) for axis in bounds], ())
+            found = self._bounds[bounds] = self._keep(array("i", edges).tobytes())
+        return found
 
     def _weights(self, weights: Sequence[NDArray[np.float64] | None]) -> int:
-        records = [(0, 0) if w is None else (self._array(w, float), w.shape[1]) for w in weights]
-        return self._keep(records, np.int64)
+        records = array("q")
+        for w in weights:
+            records.extend((0, 0) if w is None else (self._array(w, np.float64), w.shape[1]))
+        return self._keep(records.tobytes())
 
     def _write_sort(self, op: Sort, words: list[int], alphas: list[float]) -> None:
         known, view = self._addresses.get, op.target
@@ -76,7 +77,7 @@ class Planner:
                 view.ref.slot,
                 view.ref.offset,
                 known(id(view.table)) or self._array(view.table, np.int64),
-                known(id(source.bounds)) or self._limits(source.bounds),
+                self._limits(source.bounds),
                 _code(source.axes, view.pairs),
                 0 if plain else self._weights(w),
             )

@@ -28,6 +28,10 @@ _BLOCKING_PAYS = 1 << 24
 """Multiplications in a Gram matrix, per irrep, above which symmetry saves more than it costs."""
 
 
+def _chunk(on_host: bool) -> int:
+    return _HOST_CHUNK if on_host else _DEVICE_CHUNK
+
+
 @lru_cache(maxsize=32)
 def _strings(n: int, count: int) -> _Indices:
     """The bit patterns of `count` out of `n` orbitals in ascending order, which is PySCF's."""
@@ -72,7 +76,7 @@ def _gram(
     if gram.size * n_k * n_l < _BLOCKING_PAYS * g:
         g, state, irreps = 1, 0, [np.zeros_like(h) for h in irreps]
     ps, ks, qs, ls = ([np.flatnonzero(each == h) for h in range(g)] for each in irreps)
-    chunk = _HOST_CHUNK if backend.on_host else _DEVICE_CHUNK
+    chunk = _chunk(backend.on_host)
     buffer = backend.empty(min(max(chunk, n_p * n_q * n_l), n_p * n_q * n_k * n_l), np.float64)
     alpha = [[links[0][p][:, k] for k in ks] for p in ps]
     beta = [[backend.upload(np.ascontiguousarray(links[1][q][:, k])) for k in ls] for q in qs]
@@ -199,13 +203,14 @@ def _has_parity(ci: NDArray[np.float64], largest: tuple[Any, ...]) -> bool:
     return bool(squares < 1e-26)
 
 
-def _spread(backend: Backend, matrix: Array, links: _Indices) -> Array:
-    """`out[k, l] = ±matrix[|links[k]| - 1, |links[l]| - 1]`."""
+def _spread(backend: Backend, matrix: Array, links: _Indices, rows: slice = slice(None)) -> Array:
+    """Some rows of `out[k, l] = ±matrix[|links[k]| - 1, |links[l]| - 1]`."""
+    flat = np.ascontiguousarray(links, np.int32).reshape(1, -1)
+    shape = (flat[:, rows].size, flat.size)
     if not matrix.size:
-        return backend.xp.zeros((links.size, links.size))
-    out = backend.empty(links.size**2, np.float64).reshape(1, 1, links.size, links.size)
-    row = backend.upload(np.ascontiguousarray(links, np.int32).reshape(1, -1))
-    backend.gather_ci(out, matrix, row, row)
+        return backend.xp.zeros(shape)
+    out = backend.empty(math.prod(shape), np.float64).reshape(1, 1, *shape)
+    backend.gather_ci(out, matrix, backend.upload(flat[:, rows]), backend.upload(flat))
     return out[0, 0]
 
 
@@ -221,11 +226,14 @@ def _spin_sum(backend: Backend, blocks: _SpinBlocks, n: int, rank: int) -> Array
     packed += _spread(backend, blocks.both(3, 0) / 3, _links(n, 3, 1).T)
     pair = pairs[:, :, None]
     triples = np.sign(pair) * ((np.abs(pair) - 1) * n + np.arange(n) + 1)
-    total = _spread(backend, packed, triples).reshape(-1)
-    for axes in ((1, 2, 0), (2, 0, 1)):
-        turned = _spread(backend, packed, triples.transpose(axes)).reshape(-1)
-        backend.combine(total, (1.0, 1.0), (total, turned))
-        del turned
+    turns = [triples.transpose(axes).ravel() for axes in ((0, 1, 2), (1, 2, 0), (2, 0, 1))]
+    total = backend.empty(n**6, np.float64)
+    step = max(1, _chunk(backend.on_host) // 8 // n**3)
+    for start in range(0, n**3, step):
+        parts = [
+            _spread(backend, packed, turn, slice(start, start + step)).ravel() for turn in turns
+        ]
+        backend.combine(total[start * n**3 : (start + step) * n**3], (1.0, 1.0, 1.0), parts)
     return total.reshape((n,) * 6)
 
 
@@ -274,7 +282,7 @@ def density_memory(
         fewer = min(n_electrons[spin], n - n_electrons[spin])
         return math.comb(n, fewer - count) if count <= fewer else 0
 
-    chunk = _HOST_CHUNK if on_host else _DEVICE_CHUNK
+    chunk = _chunk(on_host)
     grams, gathered, links = [0], 0, 0
     for i, j in itertools.product(range(top + 1), repeat=2):
         if i + j <= top:
@@ -284,6 +292,6 @@ def density_memory(
             gathered = max(gathered, min(max(chunk, least), least * ends(0, i)))
             links = max(links, math.comb(n, i) * max(ends(0, i), ends(1, i)))
     held = ends(0, 0) * ends(1, 0) + sum(grams) + 4 * links
-    building = held + max(gathered + 3 * max(grams), max(grams) + n ** (2 * top))
+    building = held + max(gathered + 3 * max(grams), max(grams) + min(chunk, 3 * n ** (2 * top)))
     results = sum(n ** (2 * rank) for rank in ranks)
     return 8 * (results + max(building, 2 * n ** (2 * top))) + (1 << 18)

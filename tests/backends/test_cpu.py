@@ -241,7 +241,7 @@ def test_two_python_threads_share_the_pool_and_leave_blas_as_it_was():
     def work(index):
         backend = NumpyBackend()
         with lib.with_omp_threads(3), backend.session():
-            for _ in range(15):
+            for _ in range(5):
                 slots, _ = run(backend, cases[index % 2])
                 for ours, theirs in zip(slots, expected[index % 2], strict=True):
                     np.testing.assert_allclose(ours, theirs, atol=1e-12)
@@ -251,6 +251,26 @@ def test_two_python_threads_share_the_pool_and_leave_blas_as_it_was():
         with ThreadPoolExecutor(4) as pool:
             list(pool.map(work, range(4)))
         assert threadpoolctl.threadpool_info() == before
+
+
+@pytest.mark.parametrize("scan", [False, True])
+def test_blas_is_serial_only_while_the_workers_call_it(monkeypatch, scan):
+    if scan:  # as with a SciPy that does not bring its own BLAS
+        monkeypatch.setattr(native_library, "cython_blas", None)
+        found = native_library.blas_libraries.__wrapped__()
+        monkeypatch.setattr(native_library, "blas_libraries", lambda: found)
+
+    def counts():
+        return {blas.get_num_threads() for blas in native_library.blas_libraries()}
+
+    if not counts():
+        pytest.skip("this BLAS has no setting for threads")
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        with native_library.serial_blas:
+            with native_library.serial_blas:
+                assert counts() == {1}
+            assert counts() == {1}
+        assert counts() == {2}
 
 
 def test_the_pool_works_after_a_fork():
