@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from contextlib import ExitStack
+from typing import Any
 
-from ctgpu._backends import select
+from ctgpu import _ranks
 from ctgpu._backends.team import Team
 from ctgpu._calculation import Calculation, Solved
 from ctgpu._checkpoint import Checkpoint
@@ -26,18 +27,18 @@ from ctgpu._theory.orbitals import Orbitals
 def solve(
     mc: Any,
     *,
-    backend: Literal["auto", "numpy", "cuda"] = "auto",
-    frozen: int | Sequence[int] | Literal["auto"] | None = 0,
+    backend: str = "auto",
+    frozen: int | Sequence[int] | str | None = 0,
     root: int | None = None,
-    decomposition: Literal["mk", "cu"] = "mk",
-    truncation: Literal["smooth", "paper"] = "smooth",
+    decomposition: str = "mk",
+    truncation: str = "smooth",
     tau_s: float | None = None,
     tau_d: float | None = None,
-    overlap: Literal["exact", "cumulant"] = "exact",
-    contraction: Literal["full", "strong"] = "full",
+    overlap: str = "exact",
+    contraction: str = "full",
     singles: bool = True,
     density_fit: bool | str | dict[str, Any] | None = None,
-    relax: Literal["once", "iterate"] | None = None,
+    relax: str | None = None,
     conv_tol: float = 1e-5,
     max_steps: int = 50,
     max_memory: float | None = None,
@@ -50,20 +51,20 @@ def solve(
 
     Args:
         mc: A PySCF CASSCF, CASCI, RHF or ROHF object that has been run, or a `Reference`.
-        backend: `"auto"` takes a usable GPU and logs its choice. `"cuda"` never falls back.
+        backend: `"numpy"`, `"cuda"`, which never falls back, or `"auto"`, which logs its choice.
         frozen: Orbitals left uncorrelated: a count of the first ones, a list of indices, or
             `"auto"` for the chemical core.
         root: The state of a multi-root reference. Without it, a state-averaged reference gets one
             transformation for all its states.
-        decomposition: Of three-body operators: Mukherjee-Kutzelnigg, or cumulant.
-        truncation: Whether directions of small overlap fade out, or are cut as in the paper.
-        tau_s: The overlap threshold of the classes with one external or internal particle.
-        tau_d: That of the classes with two.
-        overlap: From the exact active 3-RDM, or from its cumulant approximation.
-        contraction: `"strong"` avoids the a³ × a³ overlaps of a large active space.
+        decomposition: Of three-body operators: `"mk"` (Mukherjee-Kutzelnigg) or `"cu"` (cumulant).
+        truncation: `"smooth"` fades directions of small overlap out; `"paper"` cuts them.
+        tau_s: The overlap threshold of c→a, a→v, c→v and cc→av, with their doubles.
+        tau_d: That of the classes that end in vv, and of cc→aa.
+        overlap: From the `"exact"` active 3-RDM, or from its `"cumulant"` approximation.
+        contraction: `"full"`, or `"strong"`, which avoids the a³ × a³ overlaps.
         singles: `False` leaves out the one-body operators.
         density_fit: `True` or an auxiliary basis. By default, as the reference was computed.
-        relax: Rediagonalise the reference in H̄ once, or until it no longer changes.
+        relax: Rediagonalise the reference in H̄ `"once"`, or `"iterate"` until it is stable.
         conv_tol: On the norm of the residual. The default gives the energy to about 1e-7 Eh.
         max_steps: The most Newton steps.
         max_memory: In MB, on the device. By default, what is free.
@@ -77,24 +78,27 @@ def solve(
     """
     given = dict(locals())
     del given["mc"], given["unknown"]
-    return run(mc, Options.parse(given | unknown))
+    return run(mc, _ranks.parsed(given | unknown))
 
 
 def run(source: Any, options: Options, on_step: Callable[[Step], None] | None = None) -> Result:
     """Solve with options that have been checked. `on_step` sees each step with its total energy."""
-    clock, team = Clock(), Team()
-    log = Log(source, options.verbose, silent=team.rank > 0)
-    backend = select.get_backend(
-        options.backend, log.note if options.backend == "auto" else log.info
-    )
-    with backend.session():
+    clock = Clock()
+    with ExitStack() as stack:
+        team = stack.enter_context(_ranks.joined(options.comm))
+        _ranks.require_same_options(team, options)
+        log = Log(source, options.verbose, silent=team.rank > 0)
+        choice = log.note if options.backend == "auto" else log.info
+        backend = stack.enter_context(_ranks.started(options.backend, team, choice))
         with clock("reference"):
-            problem = _prepared(source, options, log.note)
-        check_relaxable(problem, options)
+            problem = _prepared(source, options, log.note, team)
         checkpoint = saved = None
-        if options.checkpoint is not None:
-            checkpoint = Checkpoint(options.checkpoint, problem, options)
-            saved = checkpoint.load()
+        with team.together():
+            check_relaxable(problem, options)
+            if options.checkpoint is not None and team.rank == 0:
+                checkpoint = Checkpoint(options.checkpoint, problem, options)
+                saved = checkpoint.load()
+        saved = team.share(saved)
         spaces = ", ".join(f"{n} {name}" for name, n in _spaces(problem).items())
         log.note(f"L-CTSD with {spaces} orbitals")
         if saved is not None:
@@ -115,10 +119,9 @@ def run(source: Any, options: Options, on_step: Callable[[Step], None] | None = 
     return result
 
 
-def _prepared(source: Any, options: Options, log: Callable[[str], None]) -> Problem:
-    return prepare(
-        source, frozen=options.frozen, root=options.root, density_fit=options.density_fit, log=log
-    )
+def _prepared(source: Any, options: Options, log: Callable[[str], None], team: Team) -> Problem:
+    frozen, root, fit = options.frozen, options.root, options.density_fit
+    return prepare(source, frozen=frozen, root=root, density_fit=fit, log=log, team=team)
 
 
 def _spaces(problem: Problem) -> dict[str, int]:
@@ -176,7 +179,7 @@ def estimate_shape(
 def estimate(source: Any, **given: Any) -> Estimate:
     """The cost of `solve` with the same arguments."""
     options = Options.parse(given)
-    problem = _prepared(source, options, lambda line: None)
+    problem = _prepared(source, options, lambda line: None, Team())
     counts = problem.n_core, problem.n_active, problem.n_virtual
     n_electrons = problem.n_electrons if problem.rediagonalise else None
     return estimate_shape(*counts, options, problem.integrals.n_fitting, n_electrons=n_electrons)

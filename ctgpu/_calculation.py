@@ -1,4 +1,4 @@
-"""One solve of the amplitude equations of one problem, from planning to the effective Hamiltonian."""
+"""One solve of one problem, from planning to the effective Hamiltonian."""
 
 from __future__ import annotations
 
@@ -62,9 +62,10 @@ class Calculation:
         y = equations.vector()
         if start is not None:
             restore(y, start.amplitudes, equations, problem)
+            self.team.broadcast(y, 0)
 
         def report(step: Step) -> None:
-            if checkpoint is not None and self.team.rank == 0:
+            if checkpoint is not None:
                 with self.clock("checkpoint"):
                     checkpoint.save(step, Snapshot.of(equations, problem))
             step = replace(step, energy=problem.e_ref + step.energy)
@@ -88,7 +89,7 @@ class Calculation:
         if not outcome.failure:
             f, v = (turned(x, u) for x in active_blocks(self.backend, cost.plans, series.total))
             mean = problem.e_ref + outcome.step.energy
-            hamiltonian = ActiveOperator.from_normal_order(mean, f, v, reference)
+            hamiltonian = self.team.share(ActiveOperator.from_normal_order(mean, f, v, reference))
         solution = Solution(
             Snapshot.of(equations, problem),
             options.decomposition,
@@ -118,11 +119,12 @@ class Calculation:
         orbitals = Orbitals(
             problem.n_core, problem.n_active, problem.n_virtual, problem.occupations
         )
-        if problem.dm3 is None and needs_dm3(orbitals, options):
-            raise InputError(
-                'overlap="exact" needs the active 3-RDM, which this reference does not supply. '
-                'Give it one, or use overlap="cumulant", which needs only the 1- and 2-RDMs.'
-            )
+        with team.together():
+            if problem.dm3 is None and needs_dm3(orbitals, options):
+                raise InputError(
+                    'overlap="exact" needs the active 3-RDM, which this reference does not supply. '
+                    'Give it one, or use overlap="cumulant", which needs only the 1- and 2-RDMs.'
+                )
         resources = resources_of(
             orbitals,
             options,
@@ -130,20 +132,22 @@ class Calculation:
             backend.free_memory(),
             n_electrons=problem.n_electrons if problem.rediagonalise else None,
             ranks=team.size,
+            host_share=1 / team.neighbours,
         )
 
         def planned(shape: Any) -> budget.Cost:
             with self.clock("planning"):
-                cost = budget.cheapest_fit(shape, resources, team.rank)
-                if not cost.fits():
-                    raise budget.refuse(cost)
+                cost = budget.cheapest_fit(shape, resources, team)
+                with team.together():
+                    if not cost.fits():
+                        raise budget.refuse(cost)
             return cost
 
         # How the fitting functions spread over the irreps shows only once they are computed.
         cost, factors = planned(shape_of(orbitals, options, int(problem.integrals.n_fitting))), None
         if problem.integrals.n_fitting:
             with self.clock("integrals"):
-                factors = Factors(problem.integrals.factors(), orbitals)
+                factors = Factors(problem.integrals.factors, orbitals, team)
             if factors.space is not cost.plans.shape.fitting:
                 cost = planned(replace(cost.plans.shape, fitting=factors.space))
         tiling = cost.plans.tiling

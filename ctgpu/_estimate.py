@@ -48,6 +48,7 @@ def resources_of(
         density = 3 * 8 * a**6
         if n_electrons is not None:
             density = density_memory(a, (n_electrons[0], n_electrons[1]), [3], on_host)
+    free *= host_share if on_host else 1.0
     limit = free if options.max_memory is None else options.max_memory * MB
     return Resources(
         device=limit if on_host else min(limit, free),
@@ -116,7 +117,8 @@ class Estimate:
         tiles = f", in {self.tiles} tiles" * (self.tiles > 1)
         lines = [
             f"Cost on {self.backend}{each}, from the plans",
-            f"  memory       {self.peak_bytes / MB:.0f} MB{tiles}; {verdict} {self.available / MB:.0f} MB",
+            f"  memory       {self.peak_bytes / MB:.0f} MB{tiles}; "
+            f"{verdict} {self.available / MB:.0f} MB",
             f"  amplitudes   at most {self.amplitudes:,}",
             f"  commutator   {self.commutator_flops / 1e9:.3g} GFLOP in {self.launches} launches",
             f"  Jacobian     {self.jacobian_flops / 1e9:.3g} GFLOP per product",

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 from ctgpu._backends.base import Array
@@ -10,10 +12,12 @@ _T = TypeVar("_T")
 
 
 class Team:
-    """A team of one. Teams of several ranks override every method; all calls are collective."""
+    """A team of one. Teams of several ranks override its methods; all calls are collective."""
 
     rank = 0
     size = 1
+    neighbours = 1
+    """How many ranks share this node's host memory, this one included."""
 
     def add(self, vector: Array) -> None:
         """Replace a back-end vector by its sum over the ranks."""
@@ -28,3 +32,15 @@ class Team:
     def gather(self, value: Any) -> list[Any]:
         """Every rank's copy of a host object."""
         return [value]
+
+    def together(self) -> AbstractContextManager[None]:
+        """A block that fails on every rank if it fails on any. It must make no collective call."""
+        return nullcontext()
+
+    def on_first(self, action: Callable[[], _T]) -> _T:
+        """Run `action` on rank 0 alone. Every rank gets its result, or its error."""
+        found: Any = None
+        with self.together():
+            if self.rank == 0:
+                found = action()
+        return self.share(found)

@@ -8,6 +8,7 @@ however far a direction has faded. Neither changes the solution.
 
 from __future__ import annotations
 
+from collections import ChainMap
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -79,11 +80,20 @@ class Directions:
             machine.run(plans.strong_coefficients, np.float64, [bare], self.arrays)
         self.spectra: dict[int, Spectrum] = {}
         """By the number of the class, for those that have any operators."""
-        for k, excitation in enumerate(EXCITATIONS):
-            if plans.vector.classes[k].support:
+        team = machine.team
+        classes = [k for k, tensor in enumerate(plans.vector.classes) if tensor.support]
+        # Eigenvectors are not unique, so one rank finds those of each class.
+        by_size = sorted(classes, key=lambda k: -plans.directions[k].size)
+        with team.together():
+            for k in by_size[team.rank :: team.size]:
+                excitation = EXCITATIONS[k]
                 overlap = Overlap(self.backend, self.orbitals, excitation, densities)
                 build = self._contracted if self.is_contracted(excitation) else self._diagonalised
                 self.spectra[k] = build(k, overlap)
+        self.spectra = dict(sorted(ChainMap(*team.gather(self.spectra)).items()))
+        for turn, k in enumerate(by_size):
+            for tensor in (*plans.basis.coefficients[k], plans.basis.shifts[k]):
+                team.broadcast(tensor.blocks[0].of(self.arrays[0]), turn % team.size)
 
     def is_contracted(self, excitation: Excitation) -> bool:
         """Whether a class has a single direction for each outer orbital."""

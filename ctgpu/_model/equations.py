@@ -36,13 +36,23 @@ class Equations:
         self.combine(self._zero, [], [])
         self._total = self.machine.allocate(self.plans.near, SINGLE)
         self._mean = self.machine.allocate(self.plans.brief, SINGLE)
+        self._t = {
+            dtype: self.machine.allocate(self.plans.amplitudes, dtype) for dtype in (DOUBLE, SINGLE)
+        }
         self.n_products = 0
 
     @staticmethod
     def footprint(plans: Plans) -> list[tuple[Record, int]]:
         """The records held beside the transformation's, with the bytes per element."""
         vectors = (plans.vector, 3 * 8 + 4 * plans.shape.strong)
-        return [vectors, (plans.basis, 8), (plans.cumulant, 12), (plans.near, 4), (plans.brief, 4)]
+        return [
+            vectors,
+            (plans.amplitudes, 12),
+            (plans.basis, 8),
+            (plans.cumulant, 12),
+            (plans.near, 4),
+            (plans.brief, 4),
+        ]
 
     # Vectors
 
@@ -57,6 +67,10 @@ class Equations:
     def dots(self, x: Array, vectors: Sequence[Array]) -> Real:
         """The products of one vector with several."""
         return self.machine.team.share(self.backend.dots(x, vectors))
+
+    def largest(self, x: Array) -> float:
+        """The largest magnitude in a vector."""
+        return self.machine.team.share(max(float(x.max()), -float(x.min())))
 
     def precondition(self, out: Array, x: Array) -> None:
         """Apply the inverse of the model Jacobian."""
@@ -99,7 +113,6 @@ class Equations:
             arrays[0][: series.mean.size] for arrays in series.operators.all[:2]
         )
         self._single = viewed([single], SINGLE)
-        self._t = self._step
         machine.prepare(self.plans.brief_commutator, SINGLE, *self._arguments())
 
     def _arguments(self) -> tuple[Arrays, ...]:
@@ -113,22 +126,13 @@ class Equations:
         self._expand(t[DOUBLE], x)
         self.machine.assign(plans.amplitudes, t[SINGLE], t[DOUBLE])
         series.run(plans.bare_ladder, SINGLE, t[SINGLE], series.virtuals[SINGLE], self._ladder)
-        if self.dressed:
-            series.run(
-                plans.dressed_ladder, SINGLE, series.t[SINGLE], self._mean, t[SINGLE], self._ladder
-            )
+        series.run(
+            plans.dressed_ladder, SINGLE, series.t[SINGLE], self._mean, t[SINGLE], self._ladder
+        )
         series.run(plans.brief_commutator, SINGLE, *self._arguments())
         self.machine.assign(plans.brief, [self._double], self._single)
         self._project(out, self._double, x)
         self.n_products += 1
-
-    dressed = True
-
-    @property
-    def _step(self):
-        if not hasattr(self, "_s"):
-            self._s = {d: self.machine.allocate(self.plans.amplitudes, d) for d in (DOUBLE, SINGLE)}
-        return self._s
 
     def _expand(self, t: Arrays, y: Array) -> None:
         self.machine.run(self.plans.expansion, DOUBLE, self.directions.arrays, [y], t)
@@ -138,3 +142,5 @@ class Equations:
         self.machine.run(self.plans.residual, DOUBLE, *arguments)
         if self._mask is not None:
             self.backend.multiply(out, self._mask, out)
+        # Every vector descends from these, so the ranks' rounding errors cannot drift apart.
+        self.machine.team.broadcast(out, 0)

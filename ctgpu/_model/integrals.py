@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ctgpu._backends.base import Backend
+from ctgpu._backends.team import Team
 from ctgpu._engine.layout import Layout, group, layout
 from ctgpu._engine.machine import Arrays, Machine
 from ctgpu._engine.plan import Plan
 from ctgpu._engine.spaces import Box, Space
 from ctgpu._engine.tensors import Block, Record, Tensor
-from ctgpu._engine.terms import Sum
 from ctgpu._engine.tiling import Tiling
 from ctgpu._model.plans import Plans
 from ctgpu._reference.problem import Index, Problem, Real
 from ctgpu._theory.orbitals import Orbitals
+from ctgpu._theory.virtuals import Slab
 
 _RANK_TOLERANCE = 1e-14
 """Relative to the largest, the eigenvalue below which a fitting function is rounding noise."""
@@ -39,21 +39,28 @@ def _pairs_by_irrep(orbitals: Orbitals, box: Box) -> list[Index]:
 class Factors:
     """Fitted integrals, with the fitting functions combined to belong to irreps."""
 
-    def __init__(self, factors: Real, orbitals: Orbitals) -> None:
+    def __init__(self, factors: Callable[[], Real], orbitals: Orbitals, team: Team) -> None:
+        """The combinations are not unique, so rank 0 makes them for all."""
         self.orbitals = orbitals
         irreps = orbitals.all.irreps()
         product = np.bitwise_xor.outer(irreps, irreps)[np.tril_indices(len(irreps))]
         self.column = np.empty(len(product), dtype=np.intp)
-        self.matrices = []
-        for h in range(orbitals.order):
-            members = np.flatnonzero(product == h)
-            self.column[members] = np.arange(len(members))
-            matrix = factors[:, members] if orbitals.order > 1 else factors
-            if orbitals.order > 1:
-                values, vectors = np.linalg.eigh(matrix @ matrix.T)
-                matrix = vectors[:, values > _RANK_TOLERANCE * max(values[-1], 1.0)].T @ matrix
-            self.matrices.append(matrix)
+        members = [np.flatnonzero(product == h) for h in range(orbitals.order)]
+        for pairs in members:
+            self.column[pairs] = np.arange(len(pairs))
+        self.matrices = team.on_first(lambda: self._by_irrep(factors(), members))
         self.space = Space.of([len(matrix) for matrix in self.matrices])
+
+    @staticmethod
+    def _by_irrep(factors: Real, members: list[Index]) -> list[Real]:
+        if len(members) == 1:
+            return [factors]
+        matrices = []
+        for pairs in members:
+            matrix = factors[:, pairs]
+            values, vectors = np.linalg.eigh(matrix @ matrix.T)
+            matrices.append(vectors[:, values > _RANK_TOLERANCE * max(values[-1], 1.0)].T @ matrix)
+        return matrices
 
     def block(self, box: Box) -> Real:
         """`B[Q, box]` in the layout `[Q | box]`."""
@@ -114,37 +121,34 @@ class Transfer(NamedTuple):
 
 
 def transfers(plans: Plans) -> list[Transfer]:
-    """How this rank makes each of its two-body blocks. `v[p,q,r,s]` is `(pr|qs)`."""
-    fitting = plans.shape.fitting
-
-    def make(
-        box: Box, blocks: list[Block], terms: Callable[[Sum], list[tuple[str, Sum]]]
-    ) -> Transfer:
-        pairs = (box[::2], box[1::2])
-        sources = [layout((fitting,), pair) for pair in pairs] if fitting else [layout(*pairs)]
-        records = [Record() for _ in (*sources, *blocks)]
-        layouts = [*sources, *(block.layout for block in blocks)]
-        tensors = [Tensor({}, [r.block(shape)]) for r, shape in zip(records, layouts, strict=True)]
-        v = tensors[0]["Ceg"] * tensors[1]["Cfh"] if fitting else tensors[0]["egfh"]
-        outputs = tensors[len(sources) :]
-        for tensor, (labels, term) in zip(outputs, terms(v), strict=True):
-            tensor[labels] += term
-        return Transfer(Plan(records, outputs, Tiling()), sources, blocks)
-
+    """How this rank makes each of its two-body blocks."""
     found = [
-        make(block.layout.spaces, [block], lambda v: [("efgh", v)])
+        _transfer(plans, [block], None)
         for block in plans.operator.v.blocks
         if block.layout.size and block.chunk.owner in (None, plans.rank)
     ]
-    virtuals = plans.virtuals
-    for slab, parts in zip(virtuals.slabs, virtuals.parts, strict=False):
+    for slab, parts in zip(plans.virtuals.slabs, plans.virtuals.parts, strict=False):
         if slab.owner in (None, plans.rank):
-            box = (*slab.pair, virtuals.virtual, virtuals.virtual)
-            blocks = [part.blocks[0] for part in parts]
-            found.append(
-                make(box, blocks, lambda v, s=slab: [("PQ", x) for x in virtuals.packed(s, v)])
-            )
+            found.append(_transfer(plans, [part.blocks[0] for part in parts], slab))
     return found
+
+
+def _transfer(plans: Plans, blocks: list[Block], slab: Slab | None) -> Transfer:
+    """A block, or the two parts of a vvvv slab, from `v[e,f,g,h] = (eg|fh)`."""
+    box = blocks[0].layout.spaces if slab is None else plans.virtuals.shape(slab).spaces
+    pairs, fitting = (box[::2], box[1::2]), plans.shape.fitting
+    sources = [layout((fitting,), pair) for pair in pairs] if fitting else [layout(*pairs)]
+    layouts = [*sources, *(block.layout for block in blocks)]
+    records = [Record() for _ in layouts]
+    tensors = [Tensor({}, [r.block(shape)]) for r, shape in zip(records, layouts, strict=True)]
+    v = tensors[0]["Ceg"] * tensors[1]["Cfh"] if fitting else tensors[0]["egfh"]
+    outputs = tensors[len(sources) :]
+    if slab is None:
+        outputs[0]["efgh"] += v
+    else:
+        for tensor, part in zip(outputs, plans.virtuals.packed(slab, v), strict=True):
+            tensor["PQ"] += part
+    return Transfer(Plan(records, outputs, Tiling()), sources, blocks)
 
 
 def store_one_body(backend: Backend, plans: Plans, operator: Arrays, matrix: Real) -> None:

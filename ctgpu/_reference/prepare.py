@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -11,8 +10,10 @@ import numpy as np
 
 from ctgpu._backends.base import Array, Backend
 from ctgpu._backends.cpu import NumpyBackend
+from ctgpu._backends.team import Team
 from ctgpu._engine.densities import rotate
-from ctgpu._errors import CTWarning, InputError
+from ctgpu._errors import InputError
+from ctgpu._reference.checks import warn
 from ctgpu._reference.from_pyscf import pyscf_source
 from ctgpu._reference.frozen import chemical_core, frozen_columns
 from ctgpu._reference.integrals import ExactIntegrals, Fit, FittedIntegrals, choose_fit
@@ -28,6 +29,7 @@ from ctgpu._reference.problem import Index, Integrals, Problem, Real, States
 from ctgpu._reference.record import Reference, record_source
 from ctgpu._reference.rediagonalise import follow_states
 from ctgpu._reference.repulsion import Direct, Stored
+from ctgpu._reference.sharing import shared
 from ctgpu._reference.source import Source
 from ctgpu._reference.symmetry import span
 from ctgpu._reference.wavefunction import CIStates
@@ -45,19 +47,23 @@ def prepare(
     root: int | None = None,
     density_fit: Any = None,
     log: Callable[[str], None] = lambda line: None,
+    team: Team | None = None,
 ) -> Problem:
-    """Check a `Reference` or a PySCF object, and put it in the working orbitals."""
-    if isinstance(source, Reference):
-        common = record_source(source, root)
-    else:
-        common = pyscf_source(source, root)
-    columns = frozen_columns(frozen, common)
-    fit = choose_fit(common, density_fit)
-    if fit is not None:
-        log(f"Density fitting with {fit.size} functions ({fit.description})")
-    if len(weights := common.wavefunction.weights) > 1:
-        log(f"State-averaged densities, with weights {', '.join(f'{w:.4g}' for w in weights)}")
-    return _problem(common, columns, fit, log)
+    """Check a `Reference` or a PySCF object, and put it in the working orbitals of rank 0."""
+    team = team or Team()
+    with team.together():
+        if isinstance(source, Reference):
+            common = record_source(source, root)
+        else:
+            common = pyscf_source(source, root)
+        columns = frozen_columns(frozen, common)
+        fit = choose_fit(common, density_fit)
+        if fit is not None:
+            log(f"Density fitting with {fit.size} functions ({fit.description})")
+        if len(weights := common.wavefunction.weights) > 1:
+            log(f"State-averaged densities, with weights {', '.join(f'{w:.4g}' for w in weights)}")
+        problem = _problem(common, columns, fit, log)
+    return shared(team, common, problem)
 
 
 def _problem(
@@ -158,6 +164,14 @@ def _check_energy(source: Source, energy: float) -> None:
     if source.energy is None:
         return
     error = abs(energy - source.energy)
+    if error > ENERGY_TOLERANCE and source.penalty is not None:
+        penalty = source.penalty()
+        if abs(energy + penalty - source.energy) <= ENERGY_TOLERANCE:
+            warn(
+                f"The reference is not of pure spin: fix_spin_ added {penalty:.1e} Eh to its "
+                "energy, which e_ref leaves out. Converge the CI vector further."
+            )
+            return
     facts = (
         f"The reference reports {source.energy:.8f} Eh, but its integrals and densities give "
         f"{energy:.8f} Eh."
@@ -165,9 +179,7 @@ def _check_energy(source: Source, energy: float) -> None:
     if not error <= (APPROXIMATE_TOLERANCE if source.approximate else ENERGY_TOLERANCE):
         raise InputError(f"{facts} {source.mismatch_hint}")
     if error > APPROXIMATE_WARNING:
-        warnings.warn(
+        warn(
             f"{facts} The second is used as e_ref. They meet as the solver converges; for DMRG, "
-            "raise the bond dimension or end with one-site sweeps.",
-            CTWarning,
-            stacklevel=5,
+            "raise the bond dimension or end with one-site sweeps."
         )

@@ -74,13 +74,13 @@ class RandomSystem:
             rows=lambda p, q: np.einsum("Qpq,Qx->pqx", self.b[:, p][:, :, q], packed),
         )
         problem = SimpleNamespace(fock=self.normal_ordered(self.h, self.v), integrals=source)
-        factors = integrals.Factors(packed, self.orbitals) if fitted else None
+        factors = integrals.Factors(lambda: packed, self.orbitals, Team()) if fitted else None
         shape = Shape(self.orbitals, factors and factors.space, decomposition, strong=False)
         plans = Plans(shape, Tiling(tuple(self.orbitals.holes.split(tiles)), staged=tiles == 3))
         machine = Machine(backend or NumpyBackend(), Team())
         moves = integrals.transfers(plans)
         bare, virtuals = integrals.load(machine, plans, moves, problem, factors, batch)
-        everything = [*plans.of_a_solve(), plans.gradient]
+        everything = [*plans.in_double(), *plans.in_single(), plans.gradient]
         machine.reserve(*(8 * max(getattr(p, x) for p in everything) for x in ("scratch", "kept")))
         self.cumulant, contracted = cumulants(machine, plans, self.occupations, self.dm2)
         bare = in_both(machine, plans.operator, bare)
