@@ -2,18 +2,28 @@
 
 from __future__ import annotations
 
+import inspect
+import warnings
 from math import comb
 from typing import Any
 
 import numpy as np
 
-from ctgpu._errors import InputError
+from ctgpu._errors import CTWarning, InputError
 from ctgpu._reference.problem import Real
 
 INTEGRAL_TOLERANCE = 1e-8
 """How far integrals that should be equal by permutation may differ, in hartree."""
 DENSITY_TOLERANCE = 1e-5
 """How far an element of a density may be from what symmetry or a trace demands."""
+
+
+def warn(message: str) -> None:
+    """Issue a `CTWarning` at the line that called into ctgpu."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("ctgpu."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, CTWarning, stacklevel=level)
 
 
 def is_integer(value: Any) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -14,14 +13,14 @@ from pyscf.scf import hf, uhf
 from pyscf.soscf.newton_ah import _CIAH_SOSCF
 from pyscf.symm.param import IRREP_ID_TABLE
 
-from ctgpu._errors import CTWarning, InputError
+from ctgpu._errors import InputError
 from ctgpu._reference import checks
 from ctgpu._reference.problem import Real
-from ctgpu._reference.pyscf_states import cas_states
+from ctgpu._reference.pyscf_states import Solution, cas_states
 from ctgpu._reference.repulsion import Direct, Fitted, Repulsion, Stored
 from ctgpu._reference.source import Source, choose_states
 from ctgpu._reference.symmetry import PointGroup
-from ctgpu._reference.wavefunction import CIStates, Wavefunction
+from ctgpu._reference.wavefunction import CIStates
 
 LOOSE = 1e-6
 """An energy threshold above this leaves errors of about its square root in the wavefunction."""
@@ -54,13 +53,12 @@ def pyscf_source(method: Any, root: int | None) -> Source:
             "kernel() again; a model Hamiltonian must override get_ovlp."
         )
 
-    wavefunction: Wavefunction
     if is_cas:
         core = np.arange(method.ncore)
         active = np.arange(method.ncore, method.ncore + method.ncas)
         if method.ncore + method.ncas > orbitals.shape[1]:
             raise InputError("mo_coeff has fewer columns than ncore + ncas.")
-        wavefunction, energy, approximate, hint = cas_states(method, root)
+        solution = cas_states(method, root)
     else:
         choose_states(1, None, root)
         occupations = checks.real_array("mo_occ", mf.mo_occ, (orbitals.shape[1],))
@@ -71,8 +69,7 @@ def pyscf_source(method: Any, root: int | None) -> Source:
                 "Put those orbitals in the active space of a CASCI or CASSCF."
             )
         core, active = np.flatnonzero(whole == 2), np.flatnonzero(whole == 1)
-        wavefunction = CIStates.determinant((len(active), 0))
-        energy, approximate, hint = float(mf.e_tot), False, ""
+        solution = Solution(CIStates.determinant((len(active), 0)), float(mf.e_tot))
     _warn_if_loose(method, mf)
 
     mol = mf.mol if mf.mol.natm and mf.mol.nao == n else None
@@ -84,10 +81,11 @@ def pyscf_source(method: Any, root: int | None) -> Source:
         orbitals=orbitals,
         core=core,
         active=active,
-        wavefunction=wavefunction,
-        energy=energy,
-        approximate=approximate,
-        mismatch_hint=hint or _MISMATCH,
+        wavefunction=solution.wavefunction,
+        energy=solution.energy,
+        approximate=solution.approximate,
+        penalty=solution.penalty,
+        mismatch_hint=_MISMATCH,
         group=_point_group(mol),
         mol=mol,
     )
@@ -142,10 +140,8 @@ def _warn_if_loose(method: Any, mf: Any) -> None:
         if threshold is None or threshold <= LOOSE:
             return
         fault = f"The {name} reference is only loosely converged (conv_tol={threshold:g})"
-    warnings.warn(
-        f"{fault}. The L-CTSD energy is first order in its errors: converge it to 1e-9 or better.",
-        CTWarning,
-        stacklevel=5,
+    checks.warn(
+        f"{fault}. The L-CTSD energy is first order in its errors: converge it to 1e-9 or better."
     )
 
 

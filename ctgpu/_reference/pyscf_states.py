@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pyscf import symm
-from pyscf.fci import addons, direct_spin1, direct_spin1_cyl_sym, direct_spin1_symm, selected_ci
+from pyscf.fci import (
+    addons,
+    direct_spin1,
+    direct_spin1_cyl_sym,
+    direct_spin1_symm,
+    selected_ci,
+    spin_op,
+)
 from pyscf.mcscf.addons import StateAverageFCISolver, StateAverageMixFCISolver
 
 from ctgpu._errors import InputError
@@ -17,6 +25,16 @@ from ctgpu._reference.selected import selected_dm3
 from ctgpu._reference.source import choose_states
 from ctgpu._reference.strings import determinant_irreps, transform_ci
 from ctgpu._reference.wavefunction import CIStates, Densities, State, Wavefunction
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A wavefunction and the energy reported for it. The fields are those of `Source`."""
+
+    wavefunction: Wavefunction
+    energy: float
+    approximate: bool = False
+    penalty: Callable[[], float] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,24 +56,39 @@ class _Root:
         return is_fci and isinstance(self.vector, np.ndarray)
 
 
-def cas_states(mc: Any, root: int | None) -> tuple[Wavefunction, float, bool, str]:
-    """The wavefunction, its energy, whether that is approximate, and why it might be wrong."""
+def cas_states(mc: Any, root: int | None) -> Solution:
+    """The state that `root` picks, or the state average."""
     roots, energies, given = _roots(mc)
     chosen, weights = choose_states(len(roots), given, root)
     roots = [roots[k] for k in chosen]
     energy = float(energies[chosen] @ weights)
-    hint = ""
-    if any(isinstance(state.solver, addons.SpinPenaltyFCISolver) for state in roots):
-        hint = (
-            "With fix_spin_, the energy includes a penalty if the state is not of the spin asked "
-            "for: raise shift, or tighten fcisolver.conv_tol. Otherwise run kernel() again, in "
-            "case the orbitals or the CI vector changed after it."
+    if not all(each.is_full for each in roots):
+        average = Densities.average([_densities(each) for each in roots], weights)
+        exact = all(each.is_full or each.is_selected for each in roots)
+        return Solution(average, energy, approximate=not exact)
+    states = tuple(_state(each, mc) for each in roots)
+
+    def penalty() -> float:
+        return sum(w * _spin_penalty(each) for each, w in zip(roots, weights, strict=True) if w > 0)
+
+    return Solution(CIStates(states, weights), energy, penalty=penalty)
+
+
+def _spin_penalty(root: _Root) -> float:
+    """What `fix_spin_` adds to the energy: linear in S² for the lowest spin, else quadratic."""
+    if not isinstance(root.solver, addons.SpinPenaltyFCISolver):
+        return 0.0
+    lowest = abs(root.n_electrons[0] - root.n_electrons[1]) / 2
+    lowest *= lowest + 1
+    wanted = lowest if root.solver.ss_value is None else root.solver.ss_value
+    ci = np.asarray(root.vector).ravel()
+    excess = np.ravel(spin_op.contract_ss(ci, root.n_orbitals, root.n_electrons)) - wanted * ci
+    if abs(ci @ excess) > 0.1:
+        raise InputError(
+            f"fix_spin_ asked for <S²> = {wanted:g}, but the state has {wanted + ci @ excess:.3f}. "
+            "Raise its shift, or choose the spin through nelecas."
         )
-    if all(state.is_full for state in roots):
-        return CIStates(tuple(_state(state, mc) for state in roots), weights), energy, False, hint
-    approximate = not all(state.is_full or state.is_selected for state in roots)
-    average = Densities.average([_densities(state) for state in roots], weights)
-    return average, energy, approximate, hint
+    return float(root.solver.ss_penalty * (ci if wanted < lowest + 0.1 else excess) @ excess)
 
 
 def _roots(mc: Any) -> tuple[list[_Root], Real, tuple[float, ...] | None]:

@@ -6,16 +6,16 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
-from pyscf.fci import cistring, direct_nosym, direct_spin1, spin_op
+from pyscf.fci import spin_op
 
 from ctgpu._errors import ConvergenceError
 from ctgpu._reference.problem import Index, Real
-from ctgpu._reference.strings import determinant_irreps
+from ctgpu._reference.sector import Sector
 from ctgpu._reference.wavefunction import State
 
 DENSE_LIMIT = 400
 """Up to this many determinants of one irrep, the whole matrix is diagonalised."""
-RESIDUAL = 1e-8
+RESIDUAL = 1e-7
 MAX_ITERATIONS = 500
 _DEGENERATE = 1e-9
 
@@ -40,7 +40,7 @@ def follow_states(
 
     found = {}
     for (n_electrons, spin, irreps, irrep), members in groups.items():
-        sector = _Sector(h1, eri, n_electrons, np.array(irreps), irrep, spin)
+        sector = Sector(h1, eri, n_electrons, np.array(irreps), irrep, spin)
         targets = np.array([states[k].ci[sector.mask] for k in members])
         solve = _dense if targets.shape[1] <= DENSE_LIMIT else _davidson
         for k, target, energy, vector in zip(
@@ -60,53 +60,6 @@ def _spin(state: State, n: int) -> float | None:
     return spin if np.linalg.norm(image - spin * (spin + 1) * state.ci) < 0.1 else None
 
 
-class _Sector:
-    """The Hamiltonian on the determinants of one irrep, and the projector on one spin."""
-
-    def __init__(
-        self,
-        h1: Real,
-        eri: Real,
-        n_electrons: tuple[int, int],
-        orbsym: Index,
-        irrep: int,
-        spin: float | None,
-    ) -> None:
-        n, total = len(h1), sum(n_electrons)
-        self.space = (n, n_electrons)
-        self.mask = determinant_irreps(orbsym, n_electrons) == irrep
-        self.links = tuple(cistring.gen_linkstr_index(range(n), k) for k in n_electrons)
-        # H = sum w[p,q,r,s] E_pq E_rs, with the one-body part spread by the number operator.
-        one_body = np.multiply.outer(h1 - np.einsum("prrq->pq", eri) / 2, np.eye(n)) / total
-        self.w = np.ascontiguousarray(eri + one_body + one_body.transpose(2, 3, 0, 1)) / 2
-        eightfold = np.ascontiguousarray(eri + eri.swapaxes(2, 3)) / 2
-        diagonal = direct_spin1.make_hdiag(np.ascontiguousarray(h1), eightfold, n, n_electrons)
-        self.diagonal = diagonal.reshape(self.mask.shape)[self.mask]
-        lowest, highest = abs(n_electrons[0] - n_electrons[1]), min(total, 2 * n - total)
-        self.wanted = None if spin is None else spin * (spin + 1)
-        squares = [k * (k + 2) / 4 for k in range(highest, lowest - 1, -2)]
-        self.unwanted = [] if spin is None else [s for s in squares if s != self.wanted]
-
-    def expand(self, vector: Real) -> Real:
-        ci = np.zeros(self.mask.shape)
-        ci[self.mask] = vector
-        return ci
-
-    def apply(self, vector: Real) -> Real:
-        image = direct_nosym.contract_2e(self.w, self.expand(vector), *self.space, self.links)
-        return np.asarray(image).reshape(self.mask.shape)[self.mask]
-
-    def spin_square(self, vector: Real) -> Real:
-        image = spin_op.contract_ss(self.expand(vector), *self.space)
-        return np.asarray(image).reshape(self.mask.shape)[self.mask]
-
-    def project(self, vector: Real) -> Real:
-        for square in self.unwanted:
-            assert self.wanted is not None
-            vector = (self.spin_square(vector) - square * vector) / (self.wanted - square)
-        return vector
-
-
 def _match(matrix: Real, targets: Real) -> tuple[Real, Real]:
     """The eigenpairs (as rows) of a small matrix that lie most in the targets' span, in order."""
     from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
@@ -124,17 +77,17 @@ def _match(matrix: Real, targets: Real) -> tuple[Real, Real]:
     return energies[chosen], vectors[:, chosen].T
 
 
-def _dense(sector: _Sector, targets: Real) -> tuple[Real, Real]:
-    basis = np.eye(targets.shape[1])
+def _dense(sector: Sector, targets: Real) -> tuple[Real, Real]:
+    hamiltonian, square = sector.matrices()
+    basis = np.eye(len(square))
     if sector.unwanted:
-        squares, vectors = np.linalg.eigh(np.array([sector.spin_square(row) for row in basis]))
+        squares, vectors = np.linalg.eigh(square)
         basis = vectors[:, np.abs(squares - sector.wanted) < 0.1].T
-    images = np.array([sector.apply(row) for row in basis])
-    energies, coefficients = _match(basis @ images.T, targets @ basis.T)
+    energies, coefficients = _match(basis @ hamiltonian @ basis.T, targets @ basis.T)
     return energies, coefficients @ basis
 
 
-def _davidson(sector: _Sector, targets: Real) -> tuple[Real, Real]:
+def _davidson(sector: Sector, targets: Real) -> tuple[Real, Real]:
     """Davidson's method, homing on the targets. Restarts keep the neighbouring roots too."""
     count, size = targets.shape
     capacity = 40 + 10 * count

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,6 +33,8 @@ class Source:
     """Whether `energy` need only be close to that of the densities, as in DMRG."""
     mismatch_hint: str = ""
     """The likely causes, should the energy not be reproduced."""
+    penalty: Callable[[], float] | None = None
+    """Computes the spin penalty that `energy` includes. It is called only to explain a mismatch."""
     group: PointGroup | None = None
     """The symmetry that the source claims. It is tested before it is used."""
     mol: Any = None

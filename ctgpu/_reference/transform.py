@@ -8,6 +8,7 @@ pair of each orbit, and the second forms only the allowed blocks.
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -26,6 +27,8 @@ _BATCH = 1 << 17
 """Elements of the matrices that one task unpacks."""
 _SMALL = 1 << 20
 """Elements below which neither threads nor several passes pay."""
+_BLAS_SETTING = threading.Lock()
+"""The thread count belongs to the process, so only one caller at a time may change it."""
 
 
 @cache
@@ -40,7 +43,7 @@ def _run(work: Callable[[Any], None], tasks: Sequence[Any], threaded: bool) -> N
         for task in tasks:
             work(task)
         return
-    with _blas().limit(limits=1), ThreadPoolExecutor(threads) as pool:
+    with _BLAS_SETTING, _blas().limit(limits=1), ThreadPoolExecutor(threads) as pool:
         list(pool.map(work, tasks))
 
 

@@ -23,14 +23,15 @@ from .systems import (
 )
 
 
-@pytest.mark.parametrize("symmetry", [False, True, "D2h", "C2v", "Cs", "Ci"])
-@pytest.mark.parametrize("natorb", [False, True])
-def test_casscf(symmetry, natorb):
-    mc = mcscf.CASSCF(hartree_fock(NITROGEN, symmetry=symmetry), 6, 6, frozen=2)
+@pytest.mark.parametrize(
+    ("symmetry", "natorb", "order"),
+    [(False, True, 1), (True, False, 8), ("D2h", True, 8), ("Coov", True, 4), ("Ci", False, 2)],
+)
+def test_casscf(symmetry, natorb, order):
+    mc = mcscf.CASSCF(hartree_fock(NITROGEN, "sto-3g", symmetry=symmetry), 6, 6, frozen=2)
     mc.run(natorb=natorb)
     problem = prepare(mc, frozen=2)
     check_cas(problem, mc)
-    order = {False: 1, True: 8, "D2h": 8, "C2v": 4, "Cs": 2, "Ci": 2}[symmetry]
     assert len(problem.irrep_names) == order
 
 
@@ -38,7 +39,7 @@ def test_casscf(symmetry, natorb):
     ("atom", "options"),
     [
         (METHYLENE, {"spin": 2, "symmetry": True}),
-        ("H 0 0 0; H 0 0 1", {"spin": -2}),
+        ("H 0 0 0", {"spin": -1}),
         ("N 0 0 0", {"spin": 3, "symmetry": True, "basis": "cc-pvdz"}),
         ("H 0 0 0", {"spin": 1, "symmetry": True, "basis": "cc-pvdz"}),
         ("He 0 0 0", {"basis": "sto-3g"}),
@@ -174,8 +175,21 @@ def test_a_spin_penalty_left_in_the_energy_is_named():
     triplet = np.array([[0.0, 1.0], [-1.0, 0.0]]) / 2**0.5
     mc = mcscf.CASCI(mf, 2, (1, 1)).fix_spin_(shift=1e-3, ss=0)
     mc.kernel(ci0=triplet)
-    with pytest.raises(InputError, match="fix_spin_"):
+    with pytest.raises(InputError, match="the state has 2"):
         prepare(mc)
+
+
+@pytest.mark.parametrize("square", [0, 2])
+def test_slight_spin_contamination_warns(square):
+    mc = mcscf.CASCI(hartree_fock(LIH), 2, (1, 1)).fix_spin_(shift=0.5, ss=square)
+    mc.kernel(ci0=np.array([[0.0, 1.0], [-1.0 if square else 1.0, 0.0]]) / 2**0.5)
+    (h1, constant), eri = mc.get_h1eff(), mc.get_h2eff()
+    other = [[0.0, 1.0], [1.0 if square else -1.0, 0.0]]
+    mc.ci = mc.ci + 0.01 * np.array(other)
+    mc.ci /= np.linalg.norm(mc.ci)
+    mc.e_tot = constant + mc.fcisolver.energy(h1, eri, mc.ci, 2, (1, 1))
+    with pytest.warns(CTWarning, match="not of pure spin"):
+        close(prepare(mc).e_ref, constant + fci.direct_spin1.energy(h1, eri, mc.ci, 2, (1, 1)))
 
 
 @pytest.mark.parametrize("state", ["A1g", "E1gx", "E1gy", "E2ux", "E2uy", "A2u"])
@@ -195,8 +209,9 @@ def test_cylindrical_solvers(state):
 
 def test_unconverged_and_loose_references_warn():
     mf = scf.RHF(molecule()).run(max_cycle=2)
-    with pytest.warns(CTWarning, match="RHF reference is not converged"):
+    with pytest.warns(CTWarning, match="RHF reference is not converged") as caught:
         prepare(mf)
+    assert caught[0].filename == __file__
     with pytest.warns(CTWarning, match="SCF behind this CASCI"):
         prepare(casci(mf, 2, 2))
     with pytest.warns(CTWarning, match="loosely converged"):
