@@ -52,7 +52,7 @@ class Checkpoint:
             "virtual orbitals": int(sum(problem.n_virtual)),
             "fitting functions": int(problem.integrals.n_fitting),
         }
-        self.spectra = {
+        self.spectra: dict[str, Any] = {
             "fock_spectrum": np.linalg.eigvalsh(problem.fock),
             "occupations": np.sort(problem.occupations),
         }
@@ -87,8 +87,8 @@ class Checkpoint:
         except (OSError, InputError) as error:
             if not self._warned:
                 warnings.warn(
-                    f"Step {step.index} could not be saved to {self.path} ({error}). What was saved "
-                    "before is intact and the solve goes on; make room to have later steps saved.",
+                    f"Step {step.index} could not be saved to {self.path} ({error}). What was "
+                    "saved before is intact, and the solve goes on. Make room for later steps.",
                     CTWarning,
                     stacklevel=2,
                 )

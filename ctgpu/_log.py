@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from time import perf_counter
 from typing import Any
+
+from pyscf.lib import StreamObject
 
 NOTE, INFO = 3, 4
 
@@ -21,7 +22,7 @@ class Log:
         stream = getattr(source, "stdout", None)
         # PySCF holds on to the standard output of its import, which may since have been replaced.
         self._stream = (
-            None if stream is sys.__stdout__ or getattr(stream, "closed", True) else stream
+            None if stream is StreamObject.stdout or getattr(stream, "closed", True) else stream
         )
 
     def note(self, line: str) -> None:

@@ -17,6 +17,7 @@ from ctgpu._model.effective import ActiveOperator, ActiveState
 from ctgpu._model.properties import Solution
 from ctgpu._model.transformation import Transformation
 from ctgpu._solver.series import sum_series
+from ctgpu._summary import summary
 
 JSON_VERSION = 1
 _PROPERTY_TOLERANCE = 1e-9
@@ -111,38 +112,8 @@ class Result:
         ]
 
     def summary(self) -> str:
-        """The energies, the directions kept in each class, the largest amplitudes and the timings."""
-        details, method = self._details, self._details.method
-        name = f"L-CT{'S' * method['singles']}D({method['decomposition'].upper()})"
-        energies = [("E(reference)", self.e_ref), ("E(correlation)", self.e_corr)]
-        energies += [("E(unrelaxed)", self.e_unrelaxed)] * bool(method["relax"])
-        energies.append(("E(total)", self.e_tot))
-        if len(self.e_states) > 1:
-            energies += [(f"E(state {k})", energy) for k, energy in enumerate(self.e_states)]
-        lines = [
-            f"{name} on {self.backend}: {'converged' if self.converged else 'NOT CONVERGED'} after "
-            f"{self.n_steps} steps and {self.n_commutators} commutators, residual {self.residual:.1e}",
-            "  "
-            + ", ".join(f"{count} {space}" for space, count in details.spaces.items())
-            + " orbitals",
-            f"  {method['truncation']} truncation (tau_s {method['tau_s']:g}, tau_d {method['tau_d']:g}), "
-            f"{method['overlap']} overlap, {method['contraction']} contraction",
-            "",
-            *(f"  {label:<15}{energy:18.8f} Eh" for label, energy in energies),
-            "",
-            f"  {'directions':<13}{'all':>7}{'kept':>7}{'faded':>7}",
-            *(f"  {k.name:<13}{k.total:>7}{k.kept:>7}{k.faded:>7}" for k in details.kept),
-            "",
-            "  largest amplitudes (nearest reference orbitals, from 0)",
-            *(
-                f"  {' '.join(map(str, a['from'])):>9} → {' '.join(map(str, a['to'])):<9}{a['value']:10.5f}"
-                for a in self._largest_amplitudes()
-            ),
-            "",
-            "  seconds",
-            *(f"  {stage:<13}{seconds:9.2f}" for stage, seconds in self.timings.items()),
-        ]
-        return "\n".join(lines)
+        """The energies, the directions kept per class, the largest amplitudes and the timings."""
+        return summary(self._as_dict())
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(self.summary())}</pre>"

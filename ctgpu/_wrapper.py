@@ -39,7 +39,7 @@ class LCTSD:
         return self
 
     def run(self, **options: Any) -> Self:
-        """Change options, then solve. The outcome is in `result`, `e_tot`, `e_corr`, `converged`."""
+        """Change options, then solve and set `result`, `e_tot`, `e_corr` and `converged`."""
         self.set(**options)
         self._keep(None)
         chosen = Options.parse({field.name: getattr(self, field.name) for field in fields(Options)})

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ctgpu._engine.layout import Layout
 from ctgpu._engine.spaces import Box, Space
-from ctgpu._engine.terms import Access, Labels, Node, Term, Update
+from ctgpu._engine.terms import Access, Labels, Node, Term
 
 Permutation = tuple[int, ...]
 
@@ -100,7 +100,7 @@ class Tensor(Node):
     def __getitem__(self, labels: str) -> Access:
         return Access(self.whole(labels, self.ranges).terms)
 
-    def __setitem__(self, labels: str, update: Update) -> None:
+    def __setitem__(self, labels: str, update: Access) -> None:
         for term in update.addend.relabel({}, self.ranges).terms:
             if sorted(term.labels) != sorted(labels):
                 raise ValueError(f"cannot add [{term.labels}] to [{labels}]")

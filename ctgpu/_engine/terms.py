@@ -12,7 +12,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import count
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -195,20 +195,17 @@ class Recast(Node):
         super().__init__(read.spaces, [tuple(s.mask for s in read.spaces)] if alive else [])
 
 
-class Update(NamedTuple):
-    """What `tensor[labels] += addend` hands back to the tensor."""
+class Access(Sum):
+    """`tensor[labels]`, which can be read or added to. `+=` hands `addend` back to the tensor."""
 
     addend: Sum
 
+    def __iadd__(self, other: Sum) -> Self:
+        self.addend = other
+        return self
 
-class Access(Sum):
-    """`tensor[labels]`, which can be read or added to."""
-
-    def __iadd__(self, other: Sum) -> Update:  # type: ignore[misc,override]
-        return Update(other)
-
-    def __isub__(self, other: Sum) -> Update:  # type: ignore[misc,override]
-        return Update(-1.0 * other)
+    def __isub__(self, other: Sum) -> Self:
+        return self.__iadd__(-1.0 * other)
 
 
 class Intermediate:
@@ -220,12 +217,12 @@ class Intermediate:
         self.ranges = ranges
         self.value = Sum()
         if value is not None:
-            self[labels] = Update(value)
+            self[labels] += value
 
     def __getitem__(self, labels: str) -> Access:
         names = dict(zip(self._AXES, labels, strict=False))
         return Access(self.value.relabel(names, self.ranges).terms)
 
-    def __setitem__(self, labels: str, update: Update) -> None:
+    def __setitem__(self, labels: str, update: Access) -> None:
         addend = update.addend.relabel({}, self.ranges)
         self.value += addend.relabel(dict(zip(labels, self._AXES, strict=False)), {})

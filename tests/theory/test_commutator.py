@@ -32,6 +32,8 @@ def compare(system, decomposition="mk", single_from=None, tolerance=1e-10, **how
         term = [x / k for x in term]
         total = [x + y for x, y in zip(total, term, strict=True)]
         operator = plans.brief if k == 4 else plans.near
+        if k == 4:  # the last term is always in single precision
+            tolerance = max(tolerance, 1e-6 * norm)
         squares = 0
         for block in operator.f.blocks + operator.v.blocks:
             two_body = len(block.axes) == 4

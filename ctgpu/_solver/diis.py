@@ -1,0 +1,39 @@
+"""Extrapolation over the Newton steps, which makes up for the approximate Jacobian."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ctgpu._solver.interface import Equations, Vector
+
+DEPTH = 6
+
+
+class Diis:
+    """Keeps the last few targets `y + step`, and mixes them so that the steps cancel."""
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations = equations
+        self.targets = [equations.vector() for _ in range(DEPTH)]
+        self.steps = [equations.vector(np.float32) for _ in range(DEPTH)]
+        self.gram = np.zeros((DEPTH, DEPTH))
+        self.count = 0
+
+    def reset(self) -> None:
+        """Forget the earlier steps."""
+        self.count = 0
+
+    def extrapolate(self, out: Vector, y: Vector, step: Vector) -> None:
+        """Record a step from `y`, and set `out` to the best next point. `out` may be `step`."""
+        eq, at = self.equations, self.count % DEPTH
+        self.count += 1
+        n = min(self.count, DEPTH)
+        eq.combine(self.targets[at], [1.0, 1.0], [y, step])
+        eq.combine(self.steps[at], [1.0], [step])
+        self.gram[at, :n] = self.gram[:n, at] = eq.dots(self.steps[at], self.steps[:n])
+        weights = np.eye(n)[at]
+        lengths = self.gram.diagonal()[:n] ** 0.5
+        if lengths.all():
+            cosines = self.gram[:n, :n] / np.outer(lengths, lengths)
+            weights = np.linalg.solve(cosines + 1e-8 * np.eye(n), 1 / lengths) / lengths
+        eq.combine(out, list(weights / weights.sum()), self.targets[:n])

@@ -1,0 +1,52 @@
+"""What the solver needs of the equations. It knows neither blocks nor back ends."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Vector = Any
+
+
+class Series(Protocol):
+    """A sum of nested commutators that has been started."""
+
+    def add_term(self, single: bool, last: bool) -> float:
+        """Add the next term, perhaps in single precision, and return its size."""
+
+
+class Equations(Series, Protocol):
+    """A residual that is evaluated through a series, and its approximate Jacobian."""
+
+    def vector(self, dtype: DTypeLike = np.float64) -> Vector:
+        """An uninitialised vector."""
+
+    def combine(self, out: Vector, weights: Sequence[float], vectors: Sequence[Vector]) -> None:
+        """`out = sum(w * v)`. `out` may be the first of the vectors."""
+
+    def dots(self, x: Vector, vectors: Sequence[Vector]) -> NDArray[np.float64]:
+        """The products of one vector with several."""
+
+    def largest(self, x: Vector) -> float:
+        """The largest magnitude in a vector."""
+
+    def precondition(self, out: Vector, x: Vector) -> None:
+        """Apply a cheap inverse of the Jacobian."""
+
+    def begin(self, y: Vector) -> None:
+        """Start the series for the amplitudes `y`."""
+
+    def residual(self, out: Vector, y: Vector) -> None:
+        """The residual of the series so far."""
+
+    def energy(self, y: Vector) -> float:
+        """The correlation energy of the series so far."""
+
+    def linearise(self) -> None:
+        """Take the Jacobian from the series so far, until the next `begin`."""
+
+    def jacobian(self, out: Vector, x: Vector) -> None:
+        """The product of the Jacobian with a vector."""
