@@ -1,0 +1,1 @@
+"""Whole potential curves, each point solved from a cold start: ``python -m bench.curves``."""

@@ -1,0 +1,238 @@
+"""The curves by name: the paper's, those with FCI energies on file, and harder ones."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from pyscf.data.nist import BOHR
+
+from bench import molecules
+from bench.molecules import Atoms, Recipe
+
+_D2H = ("Ag", "B1u", "B2u", "B3u", "B2g", "B3g")
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One molecule along one coordinate. Lengths are in ångström and angles in degrees."""
+
+    title: str
+    recipe: Callable[[float], Recipe]
+    points: tuple[float, ...]
+    start: float | None = None
+    """If set, the CASSCF orbitals are carried outwards from this point."""
+    fci: bool = False
+    """Whether FCI takes only seconds."""
+
+
+def _closed(name: str, atoms: Atoms, basis: str, group: str, **spaces: object) -> Recipe:
+    """A totally symmetric singlet. ``filled`` counts the active orbitals that the SCF occupies."""
+    core, active, filled, frozen = (spaces[key] for key in ("core", "active", "filled", "frozen"))
+    pairs = sum(filled.values())
+    return Recipe(
+        name=name,
+        atoms=atoms,
+        basis=basis,
+        group=group,
+        core=core,
+        active=active,
+        electrons=(pairs, pairs),
+        state={"D2h": "Ag", "D2": "A", "C2v": "A1"}[group],
+        frozen=frozen,
+        scf_electrons={k: 2 * (core.get(k, 0) + filled.get(k, 0)) for k in core | filled},
+        conv_tol=1e-10,
+    )
+
+
+def _chain(element: str, r: float, n: int = 2) -> Atoms:
+    return tuple((element, (0.0, 0.0, r * (k - (n - 1) / 2))) for k in range(n))
+
+
+def _pair(first: str, second: str, r: float) -> Atoms:
+    return ((first, (0.0, 0.0, 0.0)), (second, (0.0, 0.0, r)))
+
+
+def _bent(centre: str, end: str, r: float, angle: float) -> Atoms:
+    y, z = (float(r * f(np.radians(angle / 2))) for f in (np.sin, np.cos))
+    return ((centre, (0.0, 0.0, 0.0)), (end, (0.0, y, z)), (end, (0.0, -y, z)))
+
+
+def ethylene(twist: float) -> Recipe:
+    across, along = 1.086 * np.sin(np.radians(58.8)), 0.6695 + 1.086 * np.cos(np.radians(58.8))
+    x, y = (float(across * f(np.radians(twist / 2))) for f in (np.sin, np.cos))
+    z = float(along)
+    hydrogens = ((x, y, z), (-x, -y, z), (-x, y, -z), (x, -y, -z))
+    atoms = _chain("C", 1.339) + tuple(("H", place) for place in hydrogens)
+    core, active = {"A": 3, "B1": 2, "B2": 1, "B3": 1}, {"B2": 1, "B3": 1}
+    return _closed(
+        "c2h4", atoms, "cc-pvdz", "D2", core=core, active=active, filled={"B3": 1}, frozen=2
+    )
+
+
+def ozone_bend(angle: float) -> Recipe:
+    atoms, core = _bent("O", "O", 1.272, angle), {"A1": 6, "B1": 1, "B2": 4}
+    active = {"A2": 1, "B1": 1}
+    return _closed(
+        "o3", atoms, "cc-pvdz", "C2v", core=core, active=active, filled={"A2": 1}, frozen=3
+    )
+
+
+def ozone_stretch(r: float) -> Recipe:
+    active, filled = {"A1": 3, "B1": 2, "B2": 3, "A2": 1}, {"A1": 2, "B1": 1, "B2": 2, "A2": 1}
+    atoms, core = _bent("O", "O", r, 116.8), {"A1": 4, "B2": 2}
+    return _closed("o3", atoms, "6-31g", "C2v", core=core, active=active, filled=filled, frozen=3)
+
+
+def beh2_minimal(x: float) -> Recipe:
+    """Be goes into H2 along the line y = 2.54 - 0.46 x, in bohr."""
+    y, z = (2.54 - 0.46 * x) * BOHR, x * BOHR
+    atoms = (("Be", (0.0, 0.0, 0.0)), ("H", (0.0, y, z)), ("H", (0.0, -y, z)))
+    active, filled = {"A1": 1, "B2": 1}, {"B2" if x < 2.85 else "A1": 1}
+    return _closed(
+        "beh2", atoms, "6-31g", "C2v", core={"A1": 2}, active=active, filled=filled, frozen=1
+    )
+
+
+def beh2(x: float) -> Recipe:
+    """The same path with all the valence electrons active."""
+    active = {"A1": 3, "B1": 1, "B2": 2}
+    return replace(beh2_minimal(x), core={"A1": 1}, active=active, electrons=(2, 2))
+
+
+def ch2_singlet(angle: float, r: float = 1.11) -> Recipe:
+    active, filled = {"A1": 3, "B1": 1, "B2": 2}, {"A1": 2, "B2": 1}
+    atoms = _bent("C", "H", r, angle)
+    return _closed(
+        "ch2", atoms, "6-31g", "C2v", core={"A1": 1}, active=active, filled=filled, frozen=1
+    )
+
+
+def ch2_triplet(angle: float) -> Recipe:
+    electrons = {"A1": (3, 2), "B1": (1, 0), "B2": (1, 1)}
+    singlet = ch2_singlet(angle, 1.08)
+    return replace(singlet, electrons=(4, 2), state="B1", scf_electrons=electrons, scf_spin=2)
+
+
+def f2(r: float) -> Recipe:
+    core, active = dict.fromkeys(_D2H, 1) | {"Ag": 2, "B1u": 2}, {"Ag": 1, "B1u": 1}
+    atoms = _chain("F", r)
+    return _closed(
+        "f2", atoms, "cc-pvdz", "D2h", core=core, active=active, filled={"Ag": 1}, frozen=2
+    )
+
+
+def c2(r: float) -> Recipe:
+    active = dict.fromkeys(_D2H, 1) | {"Ag": 2, "B1u": 2}
+    core, filled = {"Ag": 1, "B1u": 1}, dict.fromkeys(_D2H[:4], 1)
+    atoms = _chain("C", r)
+    return _closed("c2", atoms, "6-31g", "D2h", core=core, active=active, filled=filled, frozen=2)
+
+
+def o2(r: float) -> Recipe:
+    electrons = {"Ag": (3, 3), "B1u": (2, 2), "B2u": (1, 1), "B3u": (1, 1)}
+    return replace(
+        molecules.n2_recipe(r, "cc-pvdz"),
+        name="o2",
+        atoms=_chain("O", r),
+        electrons=(5, 3),
+        state="B1g",
+        scf_electrons=electrons | {"B2g": (1, 0), "B3g": (1, 0)},
+        scf_spin=2,
+    )
+
+
+def h6(r: float) -> Recipe:
+    active, filled = {"Ag": 3, "B1u": 3}, {"Ag": 2, "B1u": 1}
+    atoms = _chain("H", r, 6)
+    return _closed("h6", atoms, "6-31g", "D2h", core={}, active=active, filled=filled, frozen=0)
+
+
+def cr2(r: float) -> Recipe:
+    core = dict.fromkeys(_D2H, 2) | {"Ag": 5, "B1u": 5}
+    active = dict.fromkeys((*_D2H, "B1g", "Au"), 1) | {"Ag": 3, "B1u": 3}
+    filled, atoms = {"Ag": 3, "B2u": 1, "B3u": 1, "B1g": 1}, _chain("Cr", r)
+    recipe = _closed(
+        "cr2", atoms, "6-31g", "D2h", core=core, active=active, filled=filled, frozen=18
+    )
+    return replace(recipe, conv_tol=1e-7)
+
+
+def hf(r: float, basis: str = "6-31g") -> Recipe:
+    atoms, core = _pair("F", "H", r), {"A1": 2, "B1": 1, "B2": 1}
+    return _closed(
+        "hf", atoms, basis, "C2v", core=core, active={"A1": 2}, filled={"A1": 1}, frozen=1
+    )
+
+
+def oh(r: float) -> Recipe:
+    return replace(
+        hf(r),
+        name="oh",
+        atoms=_pair("O", "H", r),
+        core={"A1": 2},
+        active={"A1": 2, "B1": 1, "B2": 1},
+        electrons=(3, 2),
+        state="B1",
+        scf_electrons={"A1": (3, 3), "B1": (1, 0), "B2": (1, 1)},
+        scf_spin=1,
+    )
+
+
+def feo(r: float) -> Recipe:
+    return molecules.feo_recipe(r)
+
+
+def _water(basis: str, *points: float, start: float | None = None) -> Curve:
+    title = f"H₂O, CAS(6,5), {basis}; R/Re"
+    return Curve(title, partial(molecules.h2o_recipe, basis=basis.lower()), points, start)
+
+
+def _nitrogen(basis: str, *points: float) -> Curve:
+    title = f"N₂, CAS(6,6), {basis}; R"
+    return Curve(title, partial(molecules.n2_recipe, basis=basis.lower()), points)
+
+
+PAPER = {
+    "h2o/cc-pvdz": _water("cc-pVDZ", 1, 2, 3, 4),
+    "h2o/cc-pvtz": _water("cc-pVTZ", 1, 2, 3, 4),
+    "n2/6-31g": _nitrogen("6-31G", 1, 1.1, 1.2, 1.4, 1.6, 1.8, 2, 3),
+    "n2/cc-pvdz": _nitrogen("cc-pVDZ", 1, 2, 3),
+    "n2/cc-pvtz": _nitrogen("cc-pVTZ", 1, 2, 3),
+    "feo": Curve("FeO ⁵Δ, CAS(12,12), ANO DZP; R", feo, (1.5, 1.57, 1.65, 1.72, 2), start=1.65),
+}
+WITH_FCI = {
+    "h2o/6-31g": _water("6-31G", 0.9, 1, 1.2, 1.4, 1.6, 1.8, 2, 2.5, 3),
+    "hf/6-31g": Curve("HF, CAS(2,2), 6-31G; R", hf, (0.8, 0.92, 1.1, 1.3, 1.6, 2, 2.5, 3)),
+    "oh/6-31g": Curve("OH, CAS(5,4), 6-31G; R", oh, (0.85, 0.97, 1.2, 1.5, 1.8, 2.2, 3)),
+}
+_ANGLES = (90, 102, 120, 134, 150, 170)
+_INSERTION = (0.5, 1, 2, 2.5, 2.75, 3, 3.5, 4)
+HARDER = {
+    "beh2": Curve("Be + H₂, CAS(4,6), 6-31G; x in bohr", beh2, _INSERTION, fci=True),
+    "beh2-minimal": Curve(
+        "Be + H₂, CAS(2,2), 6-31G; x", beh2_minimal, _INSERTION, start=3.5, fci=True
+    ),
+    "ch2-singlet": Curve("CH₂ ¹A₁, CAS(6,6), 6-31G; angle", ch2_singlet, _ANGLES, fci=True),
+    "ch2-triplet": Curve("CH₂ ³B₁, CAS(6,6), 6-31G; angle", ch2_triplet, _ANGLES, fci=True),
+    "f2": Curve("F₂, CAS(2,2), cc-pVDZ; R", f2, (1.2, 1.41, 1.7, 2, 2.5, 4)),
+    "ethylene": Curve("C₂H₄, CAS(2,2), cc-pVDZ; twist", ethylene, (2, 30, 60, 80, 90), start=30),
+    "o3-bend": Curve("O₃, CAS(2,2), cc-pVDZ; angle", ozone_bend, (100, 116.8, 135)),
+    "o3-stretch": Curve(
+        "O₃, CAS(12,9), 6-31G; both bonds", ozone_stretch, (1.272, 1.45, 1.7, 2), start=1.272
+    ),
+    "hf-diffuse": Curve(
+        "HF, CAS(2,2), aug-cc-pVDZ; R",
+        partial(hf, basis="aug-cc-pvdz"),
+        (0.92, 1.3, 1.8, 2.4, 3),
+        start=1.8,
+    ),
+    "h2o-diffuse": _water("aug-cc-pVDZ", 1, 1.5, 2, 3, start=2),
+    "c2": Curve("C₂, CAS(8,8), 6-31G; R", c2, (1.1, 1.25, 1.4, 1.55), start=1.25),
+    "o2": Curve("O₂ ³Σ, CAS(8,6), cc-pVDZ; R", o2, (1.21, 1.5, 2, 3), start=1.21),
+    "h6": Curve("H₆ chain, CAS(6,6), 6-31G; spacing", h6, (0.9, 1.3, 1.8, 2.5), fci=True),
+    "cr2": Curve("Cr₂, CAS(12,12), 6-31G; R", cr2, (1.5, 1.68, 2), start=1.68),
+}
+CURVES = PAPER | WITH_FCI | HARDER
