@@ -26,7 +26,9 @@ struct SortRecord {
 };                    // followed by the Operand of the target, then those of the sources
 
 struct Operand {
-    i64 slot, offset, table_at;
+    i64 slot, offset;
+    i64 table_at;      // only the rows within bounds are stored: that of a box is at
+    Quad table_steps;  // table_at + the sum of step * irrep over the target's axes
     i64 bounds_at;     // [axis][lo, hi][irrep]
     Quad axes;         // the target's axis for each axis of the view
     Quad order;        // the target's axes, fastest in this operand's memory first
@@ -124,10 +126,10 @@ __device__ __forceinline__ void resolve(Term<T>& term, const Operand& operand, c
         }
     }
 
-    i64 row_index = 0;
+    i64 row_at = operand.table_at;
 #pragma unroll
-    for (int k = 0; k < 3; ++k) row_index = row_index * g + part(tile.irreps, part(operand.axes, k));
-    const i64* row = words + operand.table_at + 5 * row_index;
+    for (int k = 0; k < 4; ++k) row_at += part(operand.table_steps, k) * part(tile.irreps, k);
+    const i64* row = words + row_at;
     i64 offset = operand.offset + row[0];
 #pragma unroll
     for (int k = 0; k < 4; ++k) {

@@ -159,6 +159,13 @@ def test_recurring_tables_are_stored_once():
     assert many.size - one.size < op.target.table.size
 
 
+def test_a_tile_in_one_irrep_stores_an_eighth_of_a_table():
+    whole, tile = ((0,) * 8, (2,) * 8), ((0,) * 8, (0, 0, 0, 2, 0, 0, 0, 0))
+    target = View(Ref(0, 0), np.zeros((512, 5), np.int64))
+    words = descriptors.describe([Sort(target, (whole, whole, whole, tile), (), False)]).words
+    assert words.size < target.table.size / 4
+
+
 @pytest.mark.parametrize(
     ("orders", "shortest"),
     [

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +12,12 @@ from numpy.typing import NDArray
 
 from ctgpu._backends.cuda import costs, tiling
 from ctgpu._backends.cuda.kernels import THREADS
-from ctgpu._backends.ops import Gemm, Op, Sort, Source
+from ctgpu._backends.ops import Bounds, Gemm, Op, Sort, Source
 
 MAX_BLOCKS = 8192
 """The most blocks in a launch. Beyond that, each takes several tiles."""
 
+_ROW = 5
 _QUAD_SHIFTS = np.arange(0, 64, 16)
 
 
@@ -74,6 +76,26 @@ def _bits(value: float) -> int:
     return int(struct.unpack("q", struct.pack("d", value))[0])
 
 
+@lru_cache(maxsize=4096)
+def _rows(bounds: Bounds, axes: tuple[int, ...]) -> tuple[bytes, int, int]:
+    """The rows of a view's table that `bounds` can reach, and the start and steps to find them.
+
+    A tile lies in few irreps, and whole tables would be most of a tiled plan's descriptors.
+    """
+    g = len(bounds[0][0])
+    filled = [[h for h in range(g) if lo[h] < hi[h]] or [0] for lo, hi in bounds]
+    spans = [range(irreps[0], irreps[-1] + 1) for irreps in filled]
+    *free, implied = sorted(axes, key=lambda axis: len(spans[axis]))
+    grids = np.meshgrid(*(spans[axis] for axis in free), indexing="ij")
+    h = {**dict(zip(free, grids, strict=True)), implied: grids[0] ^ grids[1] ^ grids[2]}
+    rows = (h[axes[0]] * g + h[axes[1]]) * g + h[axes[2]]
+    steps, step = [0] * 4, _ROW
+    for axis in reversed(free):
+        steps[axis], step = step, step * len(spans[axis])
+    start = -sum(step * span.start for step, span in zip(steps, spans, strict=True))
+    return rows.astype(np.int16).tobytes(), start, _quad(steps)
+
+
 class _Writer:
     def __init__(self, slots: Sequence[int]) -> None:
         self.words = bytearray()
@@ -112,10 +134,13 @@ class _Writer:
 
     def _operand(self, operand: Source, order: tiling.Order) -> list[int]:
         view = operand.view
+        rows, start, steps = _rows(operand.bounds, operand.axes)
+        at = self._once((id(view.table), rows), lambda: view.table[np.frombuffer(rows, np.int16)])
         return [
             self._index[view.ref.slot],
             view.ref.offset,
-            self._once(id(view.table), lambda: view.table),
+            at + start,
+            steps,
             self._once(operand.bounds, lambda: operand.bounds),
             _quad(operand.axes),
             _quad(order),

@@ -1,0 +1,144 @@
+"""Whole solves through the CUDA back end, on the stand-in."""
+
+import re
+from collections import Counter
+from contextlib import contextmanager
+from functools import cache
+from typing import NamedTuple
+from unittest import mock
+
+import pytest
+
+import ctgpu
+from bench import molecules
+from ctgpu._api import estimate, estimate_shape
+from ctgpu._backends.cuda import costs
+from ctgpu._backends.cuda.backend import CudaBackend
+from ctgpu._model.equations import Equations
+from ctgpu._options import Options
+from ctgpu._solver.gmres import Gmres
+from ctgpu._solver.newton import Newton
+from tests.cuda import standin
+
+REFERENCES = {
+    "HF": lambda: molecules.hf(),
+    "HF without symmetry": lambda: molecules.hf(symmetry=False),
+    "OH": lambda: molecules.oh(),
+    "OH without symmetry": lambda: molecules.oh(symmetry=False),
+    "N2": lambda: molecules.n2(),
+}
+# At this residual the float32 parts of two solves, which round differently, no longer show.
+TIGHT = {"conv_tol": 1e-7}
+
+
+@cache
+def reference(name):
+    mc, frozen = REFERENCES[name]()
+    return {"mc": mc, "frozen": frozen}
+
+
+@cache
+def on_numpy(name, **options):
+    return ctgpu.solve(**reference(name), backend="numpy", **TIGHT, **options)
+
+
+class Watched(NamedTuple):
+    """A solve, with what the stand-in counted in each call of some of its parts."""
+
+    result: object
+    gpu: standin.Gpu
+    calls: dict
+
+
+@cache
+def on_cuda(name, memory=8 << 30, **options):
+    calls, loading = {}, Counter()
+
+    @contextmanager
+    def counted(owner, method):
+        """Programs are loaded on first use. That is counted by itself, and left out elsewhere."""
+        original, seen = getattr(owner, method), calls.setdefault(owner.__name__, [])
+
+        def spy(*args, **keywords):
+            before = gpu.counts - loading
+            value = original(*args, **keywords)
+            seen.append(gpu.counts - loading - before)
+            if method == "load":
+                loading.update(seen[-1])
+            return value
+
+        with mock.patch.object(owner, method, spy):
+            yield
+
+    with (
+        standin.installed(memory) as gpu,
+        counted(CudaBackend, "load"),
+        counted(Newton, "solve"),
+        counted(Gmres, "solve"),
+        counted(Equations, "add_term"),
+    ):
+        result = ctgpu.solve(**reference(name), backend="cuda", **TIGHT, **options)
+    return Watched(result, gpu, calls)
+
+
+def assert_within_the_prediction(watched):
+    descriptors = sum(call["uploaded"] for call in watched.calls["CudaBackend"])
+    rounding = 512 * (3 * len(watched.calls["CudaBackend"]) + 200)
+    predicted = watched.result._stats["predicted_bytes"] - costs.WORKSPACE
+    assert watched.gpu.peak <= predicted + descriptors + rounding
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "HF",
+        "OH",
+        "OH without symmetry",
+        pytest.param("HF without symmetry", marks=pytest.mark.slow),
+        pytest.param("N2", marks=pytest.mark.slow),
+    ],
+)
+def test_the_energy_is_that_of_numpy(name):
+    watched = on_cuda(name)
+    assert watched.result.backend == "cuda"
+    assert watched.result.e_tot == pytest.approx(on_numpy(name).e_tot, abs=1e-9, rel=0)
+    assert_within_the_prediction(watched)
+    for kernel in ("sort_float64", "sort_float32", "gemm_float64", "gemm_float32", "precondition"):
+        assert watched.gpu.counts[kernel]
+    for kernel in ("gather_ci_float64", "contraction", "linalg.eigh", "combine", "dots"):
+        assert watched.gpu.counts[kernel]
+
+
+def test_a_result_holds_no_device_memory():
+    assert on_cuda("OH").gpu.live == 0
+
+
+def test_no_tensor_crosses_the_bus_in_the_iterations():
+    (iterations,) = on_cuda("OH").calls["Newton"]
+    assert iterations["uploaded"] == 0
+    assert iterations["downloaded"] <= 8 * 8 * iterations["synchronisations"]
+    assert iterations["downloaded"] < 8 * estimate(reference("OH")["mc"], frozen=1).amplitudes
+
+
+def test_at_most_two_synchronisations_to_a_commutator_or_krylov_step():
+    result, _, calls = on_cuda("OH")
+    assert max(call["synchronisations"] for call in calls["Equations"]) <= 2
+    waits = sum(call["synchronisations"] for call in calls["Gmres"])
+    assert 0 < waits <= 2 * result._stats["jacobian_products"]
+    assert calls["Newton"][0]["synchronisations"] <= 2 * result.n_commutators
+
+
+@pytest.mark.parametrize(
+    ("core", "active", "virtual"),
+    [
+        ([2, 0, 0, 0, 0, 2, 0, 0], [1, 0, 1, 1, 0, 1, 1, 1], [10, 3, 6, 6, 3, 10, 6, 6]),
+        ([1, 0, 0, 0, 0, 1, 0, 0], [1, 0, 1, 1, 0, 1, 1, 1], [10, 3, 6, 6, 3, 10, 6, 6]),
+        ([0] * 8, [1, 0, 1, 1, 0, 1, 1, 1], [10, 3, 6, 6, 3, 10, 6, 6]),
+        ([1, 0, 0, 0], [5, 1, 3, 3], [12, 4, 7, 7]),
+        ([7, 0, 2, 2], [5, 1, 3, 3], [12, 4, 7, 7]),
+    ],
+    ids=["N2 cc-pVTZ", "N2 frozen=2", "N2 frozen=4", "FeO frozen=10", "FeO"],
+)
+def test_at_most_400_launches_to_a_commutator(core, active, virtual):
+    options = Options.parse({"backend": "cuda", "max_memory": 16_000})
+    assert 0 < estimate_shape(core, active, virtual, options).launches <= 400
