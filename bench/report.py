@@ -73,6 +73,14 @@ def markdown(run: Record) -> str:
             ((title, *(f"{n / 1e6:.0f}" for n in _memory(r))) for title, r in ours.items()),
         ),
         _table(
+            "The first solve, which compiles the GPU kernels",
+            ("case", "seconds"),
+            (
+                (CASES[name].title, f"{case['compiling']['seconds']:.2f}")
+                for name, case in _having(cases, "compiling")
+            ),
+        ),
+        _table(
             "Error of density_fit=True",
             ("case", "mEh", "seconds"),
             (

@@ -2,7 +2,7 @@
 
 Every run is a fresh process on all the cores that this one may use (limit them with taskset).
 The exit status is 1 if a target is missed or ctgpu fails. The first use also converges and caches
-the references, which adds several minutes.
+the references, which adds about ten minutes.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ import argparse
 import json
 import platform
 import sys
+import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from functools import partial
@@ -51,6 +52,8 @@ class Race:
                 found[key], note = {"error": str(error)}, str(error)
             print(f"{case.title}: {key}: {note}", file=sys.stderr, flush=True)
 
+        if self.backend == "cuda":  # the CPU's kernels are compiled when ctgpu is installed
+            attempt("compiling", partial(self._compiling, name))
         attempt("ctgpu", partial(self._ours, name, reference))
         if case.gemm:
             attempt("gemm", partial(run_worker, "gemm", name, ALL_CORES, backend=self.backend))
@@ -60,6 +63,14 @@ class Race:
             if peer in self.peers:
                 attempt(peer, partial(self._peer, peer, name, reference))
         return found
+
+    def _compiling(self, name: str) -> Record:
+        """A solve with an empty cache of GPU kernels. A second one fills the usual cache."""
+        with tempfile.TemporaryDirectory() as cache:
+            setting = ALL_CORES | {"CUPY_CACHE_DIR": cache}
+            cold = run_worker("ctgpu", name, setting, backend=self.backend)
+        run_worker("ctgpu", name, ALL_CORES, backend=self.backend)
+        return {"seconds": cold["seconds"]}
 
     def _ours(self, name: str, reference: Record) -> Record:
         run = partial(run_worker, "ctgpu", name, backend=self.backend)

@@ -4,11 +4,9 @@ An operator is ``(x0, x1, x2)`` for ``x0 + x1[p,s] a^p_s + 1/4 x2[p,q,s,t] a^{pq
 ``x2`` antisymmetric and ``a^{pq}_{st} = p† q† t s``. ``g1`` and ``g2`` are the paper's γ.
 """
 
-from functools import partial
+from functools import cache
 
 import numpy as np
-
-einsum = partial(np.einsum, optimize="optimal")
 
 # 9 X ∧ Y, for a one-body X and an antisymmetric two-body Y, is the sum of sign · X[one] Y[two].
 NINE = [
@@ -16,6 +14,16 @@ NINE = [
     for i, upper in enumerate("pqr")
     for j, lower in enumerate("stu")
 ]
+
+
+@cache
+def _order(spec):
+    operands = [np.empty((4,) * len(labels)) for labels in spec.split("->")[0].split(",")]
+    return np.einsum_path(spec, *operands, optimize="optimal")[0]
+
+
+def einsum(spec, *operands):
+    return np.einsum(spec, *operands, optimize=_order(spec))
 
 
 def antisymmetrise(x):

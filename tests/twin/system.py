@@ -33,8 +33,12 @@ class System:
         d2[active, active, active, active] = a2
         return d1, d2
 
-    def string_expectation(self, overlap):
-        """A function giving the expectation of a tuple of ``(creates, spin, orbital)`` factors."""
+    @cached_property
+    def string_expectation(self):
+        """Given a kind of overlap: the mean of a tuple of ``(creates, spin, orbital)``."""
+        return cache(self._string_expectation)
+
+    def _string_expectation(self, overlap):
         if overlap == "exact":
             gammas = self._active_densities(3)
         elif overlap == "cumulant":

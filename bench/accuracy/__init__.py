@@ -1,0 +1,1 @@
+"""How near ctgpu comes to FCI: ``python -m bench.accuracy``."""

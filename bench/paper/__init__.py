@@ -1,0 +1,1 @@
+"""The L-CTSD results of Yanai and Chan, recomputed: ``python -m bench.paper``."""

@@ -1,0 +1,33 @@
+"""The defaults along whole curves: close to FCI, and smooth."""
+
+import numpy as np
+import pytest
+
+import ctgpu
+from bench import molecules
+from tests import data
+from tests.acceptance.references import reference
+
+POINTS = [  # every fourth point runs by default
+    pytest.param(*point, id=f"{point[0]}-{point[2]:g}", marks=[pytest.mark.slow] if k % 4 else [])
+    for k, point in enumerate(data.points("fci"))
+]
+
+
+@pytest.mark.parametrize(("name", "basis", "x", "figures"), POINTS)
+def test_the_defaults_stay_close_to_fci(name, basis, x, figures):
+    mc, frozen = reference(name, x, basis)
+    assert mc.e_tot == pytest.approx(figures["casscf"], abs=2e-8)
+    assert ctgpu.solve(mc, frozen=frozen).e_tot == pytest.approx(figures["fci"], abs=1.5e-3)
+
+
+@pytest.mark.slow
+def test_the_nitrogen_curve_is_smooth_where_hard_thresholds_make_it_jump():
+    curve = [molecules.n2(r, "6-31g") for r in np.linspace(1.0, 1.62, 32)]
+
+    def roughness(**options):
+        energies = [ctgpu.solve(mc, frozen=frozen, **options).e_corr for mc, frozen in curve]
+        return np.abs(np.diff(energies, 3)).max()
+
+    assert roughness() < 10e-6
+    assert roughness(truncation="paper") > 1e-3
