@@ -42,8 +42,9 @@ double inner_cycles(const Product<T>& p) {
   return (std::max(0.6 * m, 1.0) * vectors + 4.5 * m) * n + (p.ap != 1 ? m * p.k : 0);
 }
 
+// Not inlined, so that its buffer and that of the other kernel are never on the stack together.
 template <class T>
-void call_inner(Product<T> p) {
+__attribute__((noinline)) void call_inner(Product<T> p) {
   alignas(64) T packed[kPackedAtMost];
   if (p.ap != 1) {
     for (int64_t i = 0; i < p.m; ++i) {
@@ -67,11 +68,22 @@ void call_blas(const Product<T>& p) {
       &beta, p.c, &ldc);
 }
 
-// BLAS packs both operands, which pays only if each is used many times.
+// Whether our kernels use vectors as wide as those of BLAS.
+bool rivals_blas() {
+#if defined(__x86_64__)
+  return __builtin_cpu_supports("avx2") && !__builtin_cpu_supports("avx512f");
+#else
+  return false;
+#endif
+}
+
+// BLAS packs both operands, which pays only if each is used many times or is far out of the cache.
 template <class T>
 bool suits_blas(const Product<T>& p) {
-  return std::min({p.m, p.n, 2 * p.k}) >= 40 && double(p.m) * p.n * p.k >= 1 << 20 &&
-         std::max({p.m, p.n, p.k, p.ai, p.ap, p.bp, p.bj, p.ci}) <= kBlasLimit;
+  const int64_t longest = std::max({p.m, p.n, p.k, p.ai, p.ap, p.bp, p.bj, p.ci});
+  const int64_t enough = longest <= 1536 && rivals_blas() ? 22 * kWidth<T> : 40;
+  return std::min(p.m, p.n) >= enough && p.k >= 20 && double(p.m) * p.n * p.k >= 1 << 20 &&
+         longest <= kBlasLimit;
 }
 
 template <class T>
@@ -176,8 +188,9 @@ void split(const Product<T>& p, int64_t parts, int threads, std::vector<Product<
 template <class T>
 void run_gemm(const Gemm& gemm, const T* a, const T* b, T* c, int threads) {
   const auto product = [&](const Block& block) {
-    Product<T> p{block.m, block.n,   block.k, a + block.a, block.lda, 1, b + block.b,
-                 block.ldb, 1,       c + block.c, block.n, 1, T(gemm.alpha), gemm.accumulate};
+    Product<T> p{block.m,       block.n,        block.k, a + block.a, block.lda, 1,
+                 b + block.b,   block.ldb,      1,       c + block.c, block.n,   1,
+                 T(gemm.alpha), gemm.accumulate};
     if (gemm.trans_a) std::swap(p.ai, p.ap);
     if (gemm.trans_b) std::swap(p.bp, p.bj);
     return p;

@@ -1,4 +1,4 @@
-// The innermost loops, compiled once for each instruction set and chosen when first used.
+// The innermost loops, compiled once for each instruction set and chosen when they are loaded.
 #pragma once
 
 #include <algorithm>
@@ -35,9 +35,9 @@ struct ScaledMove {
 
 // A step's kernel is its family plus its innermost extent, or plus zero if that is above kShort.
 constexpr int kShort = 16;
-constexpr int kCopy = 0;                // both operands are contiguous in the innermost loop
-constexpr int kGather = kShort + 1;     // the target is
-constexpr int kScatter = 2 * kGather;   // any strides
+constexpr int kCopy = 0;                 // both operands are contiguous in the innermost loop
+constexpr int kGather = kShort + 1;      // the target is
+constexpr int kScatter = 2 * kGather;    // any strides
 constexpr int kTranspose = 3 * kGather;  // the target is in loop 0, and the source in loop 1
 constexpr int kStepKernels = kTranspose + 1;
 
@@ -88,6 +88,10 @@ void fill(Kernels<float>&, Kernels<double>&);
 
 template <class T>
 const Kernels<T>& kernels();
+template <>
+const Kernels<float>& kernels();
+template <>
+const Kernels<double>& kernels();
 
 // The name of the instruction set in use.
 const char* instruction_set();

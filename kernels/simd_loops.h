@@ -181,9 +181,9 @@ void run_weighted(const WeightedStep& weighted, T* target, const T* source, doub
 
 // ---- Products
 
-constexpr int kDepth = 256;          // rows of B at a time
-constexpr int kRows = 6;             // rows of C in registers
-constexpr int kBlockBytes = 49152;   // of B at a time
+constexpr int kDepth = 256;         // rows of B at a time
+constexpr int kRows = 6;            // rows of C in registers
+constexpr int kBlockBytes = 49152;  // of B at a time
 
 // Writes a tile of C that is not whole vectors in memory.
 template <int R, int Pitch, bool Add, class T>
@@ -213,6 +213,7 @@ void outer_strips(const Product<T>& p, int64_t first, int64_t count) {
       do {
         Vec<T, w> row[V];
         CTGPU_UNROLL for (int v = 0; v < V; ++v) row[v] = load<w>(b + v * w);
+        if constexpr (V > 1) __builtin_prefetch(b + 2 * V * w);
         CTGPU_UNROLL for (int r = 0; r < R; ++r) {
           const T factor = a[r * ai];
           CTGPU_UNROLL for (int v = 0; v < V; ++v) sum[r][v] += factor * row[v];
@@ -251,11 +252,16 @@ void outer_block(const Product<T>& p) {
   if (full) outer_strips<kRows, V>(p, 0, full);
   if (rest > kRows) outer_strips<4, V>(p, p.m - rest, 1), rest -= 4;
   switch (rest) {
-    case 1: return outer_strips<1, V>(p, p.m - 1, 1);
-    case 2: return outer_strips<2, V>(p, p.m - 2, 1);
-    case 3: return outer_strips<3, V>(p, p.m - 3, 1);
-    case 4: return outer_strips<4, V>(p, p.m - 4, 1);
-    case 5: return outer_strips<5, V>(p, p.m - 5, 1);
+    case 1:
+      return outer_strips<1, V>(p, p.m - 1, 1);
+    case 2:
+      return outer_strips<2, V>(p, p.m - 2, 1);
+    case 3:
+      return outer_strips<3, V>(p, p.m - 3, 1);
+    case 4:
+      return outer_strips<4, V>(p, p.m - 4, 1);
+    case 5:
+      return outer_strips<5, V>(p, p.m - 5, 1);
   }
 }
 
@@ -296,7 +302,8 @@ void outer(const Product<T>& whole) {
   const int64_t depth = (whole.k - 1) / ((whole.k - 1) / most + 1) + 1;
   const int64_t width = std::min<int64_t>(block / depth, 128 * w) / (2 * w) * (2 * w);
   const int64_t height = std::max<int64_t>(32, 2 * block / kRows / (depth + 16)) * kRows;
-  const bool in_place = streamed || (whole.bj == 1 && (depth <= 8 || whole.bp * depth <= 2 * block));
+  const bool in_place =
+      streamed || (whole.bj == 1 && (depth <= 8 || whole.bp * depth <= 2 * block));
   for (int64_t i = 0; i < whole.m; i += height) {
     for (int64_t j = 0; j < whole.n; j += width) {
       for (int64_t at = 0; at < whole.k; at += depth) {

@@ -13,10 +13,10 @@ namespace {
 constexpr int64_t kTile = 32768;          // elements of the target that stay in the level-2 cache
 constexpr int64_t kSmallestChunk = 1024;  // elements
 constexpr int64_t kChunksWanted = 8;
-constexpr int64_t kTiny = 4;               // blocks up to this size are listed element by element
+constexpr int64_t kTiny = 4;  // blocks up to this size are listed element by element
 constexpr int64_t kStoredTriangles = 1 << 20;  // elements
-constexpr int64_t kStepCost = 24;          // of starting a loop nest, in elements
-constexpr int64_t kWorkPerThread = 6000;   // elements
+constexpr int64_t kStepCost = 24;              // of starting a loop nest, in elements
+constexpr int64_t kWorkPerThread = 6000;       // elements
 constexpr int64_t kFar = std::numeric_limits<int32_t>::max();
 
 int64_t volume(const Box& box) {
@@ -100,7 +100,9 @@ void note(Reach& reach, const Box& box, const Row& row) {
   ++reach.boxes;
 }
 
-int64_t cost(const Reach& reach) { return reach.size + std::min(3 * reach.size, kStepCost * reach.boxes); }
+int64_t cost(const Reach& reach) {
+  return reach.size + std::min(3 * reach.size, kStepCost * reach.boxes);
+}
 
 // ---- Tiles
 
@@ -143,8 +145,9 @@ Extents tile_shape(const Extents& whole, const std::vector<Access>& operands, in
       Extents trial = tile;
       trial[k] = tile[k] > 8 ? (tile[k] + 7) / 8 * 4 : (tile[k] + 1) / 2;
       // Among equals, cut the axis that is slowest in the target.
-      const double cost = (walking_cost(trial, operands) - now) / std::log2(1.0 * tile[k] / trial[k]) +
-                          1e-6 / (1 + std::abs(operands[0].stride[k]));
+      const double cost =
+          (walking_cost(trial, operands) - now) / std::log2(1.0 * tile[k] / trial[k]) +
+          1e-6 / (1 + std::abs(operands[0].stride[k]));
       if (cost < least) least = cost, best = trial;
     }
     tile = best;
@@ -165,7 +168,8 @@ void cut(const Box& box, const Layout& layout, const std::vector<Form>& sources,
   for (int k = 0; k < 4; ++k) whole[k] = box.hi[k] - box.lo[k];
   const Extents shape = tile_shape(whole, operands, limit);
   for (Box tile = box;;) {
-    for (int k = 0; k < 4; ++k) tile.hi[k] = int32_t(std::min<int64_t>(tile.lo[k] + shape[k], box.hi[k]));
+    for (int k = 0; k < 4; ++k)
+      tile.hi[k] = int32_t(std::min<int64_t>(tile.lo[k] + shape[k], box.hi[k]));
     Box part = tile;
     if (clip(part, layout.form)) tiles.push_back(tile);
     int k = 3;
@@ -503,8 +507,8 @@ std::array<uintptr_t, 8> key_of(const Form& form, uintptr_t owner, bool flag) {
   for (const auto& pair : form.pairs) code = 16 * code + 4 * pair[0] + pair[1];
   const auto word = [](const void* pointer) { return reinterpret_cast<uintptr_t>(pointer); };
   const auto* w = form.weights;
-  return {owner, word(form.table), word(form.bounds), code,
-          word(w[0]), word(w[1]), word(w[2]), word(w[3])};
+  return {owner,      word(form.table), word(form.bounds), code,
+          word(w[0]), word(w[1]),       word(w[2]),        word(w[3])};
 }
 
 // Whether a source has no holes but those of the target.

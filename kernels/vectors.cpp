@@ -51,22 +51,32 @@ void put(Vector out, const double* buffer, int64_t at, int64_t n, bool add) {
 
 void combine(int64_t n, Vector out, int64_t count, const double* weights, const Vector* vectors,
              int threads) {
+  // A wide result holds its own running sum, unless a later vector is that result.
+  const auto is_out = [&](Vector vector) { return vector.data == out.data; };
+  const bool direct =
+      count && out.itemsize == sizeof(double) && std::none_of(vectors + 1, vectors + count, is_out);
+  const int64_t first = direct && is_out(vectors[0]) && weights[0] == 1;
   for_each_piece(n, count + 1, threads, [&](int64_t, int64_t at, int64_t size, double* buffer) {
-    if (!count) std::fill_n(buffer, size, 0.0);
-    for (int64_t i = 0; i < count; ++i) fetch(buffer, weights[i], vectors[i], at, size, i > 0);
-    put(out, buffer, at, size, false);
+    if (!count) {
+      with(out, at, [&](auto&, auto* data) { std::memset(data, 0, size * sizeof *data); });
+      return;
+    }
+    double* const sum = direct ? static_cast<double*>(out.data) + at : buffer;
+    for (int64_t i = first; i < count; ++i) fetch(sum, weights[i], vectors[i], at, size, i > 0);
+    if (!direct) put(out, buffer, at, size, false);
   });
 }
 
 void dots(int64_t n, Vector x, int64_t count, const Vector* vectors, double* out, int threads) {
   std::vector<double> partial(tasks(n) * count);
-  for_each_piece(n, count + 1, threads, [&](int64_t task, int64_t at, int64_t size, double* buffer) {
-    fetch(buffer, 1, x, at, size, false);
-    for (int64_t i = 0; i < count; ++i) {
-      double& sum = partial[task * count + i];
-      with(vectors[i], at, [&](auto& k, auto* data) { sum += k.dot(buffer, data, size); });
-    }
-  });
+  for_each_piece(
+      n, count + 1, threads, [&](int64_t task, int64_t at, int64_t size, double* buffer) {
+        fetch(buffer, 1, x, at, size, false);
+        for (int64_t i = 0; i < count; ++i) {
+          double& sum = partial[task * count + i];
+          with(vectors[i], at, [&](auto& k, auto* data) { sum += k.dot(buffer, data, size); });
+        }
+      });
   std::fill_n(out, count, 0.0);
   for (size_t i = 0; i < partial.size(); ++i) out[i % count] += partial[i];
 }

@@ -151,8 +151,8 @@ def eigh(
     while queue and len(work[queue[0]]) >= _THREADED_ROWS:
         first, room = work[queue[0]], 0.8 * free_memory()
         cubes = sum(len(work[i]) ** 3 for i in queue)
-        # Threads speed one matrix up by about the square root of their number.
-        dominates = len(first) ** 3 * math.sqrt(threads) > cubes
+        speed_up = min(math.sqrt(threads), len(first) / _THREADED_ROWS)  # a rule of thumb
+        dominates = len(first) ** 3 * speed_up > cubes
         fits = 2 * sum(work[i].nbytes for i in queue[:threads]) < room
         if len(first) <= _MOST_ROWS and fits and not dominates:
             break

@@ -74,11 +74,13 @@ def test_triangles_too_large_to_store(backend):
     "shape",
     [
         (1, 1, 9000),
+        (11, 501, 300),
         (5, 7, 3000),
         (2500, 6, 6),
         (3, 700, 300),
         (700, 2, 300),
         (131, 150, 90),
+        (190, 400, 30),
         (1300, 13, 270),
         (300, 300, 1),
         (300, 300, 0),
@@ -149,6 +151,8 @@ def test_vector_algebra_in_mixed_precision(backend, size):
         expected = out.copy()
         for name, arguments in [
             ("combine", lambda o, x, d: (o, [0.5, -2.0, 3.0], [o, x, d])),
+            ("combine", lambda o, x, d: (o, [1.0, 0.25], [o, x])),
+            ("combine", lambda o, x, d: (o, [1.0, 0.25], [x, o])),
             ("multiply", lambda o, x, d: (o, d, x, True)),
             ("multiply", lambda o, x, d: (o, d, o)),
             ("precondition", lambda o, x, d: (o, o, d, 0.3)),
