@@ -9,7 +9,6 @@ from typing import Any
 from ctgpu._cli import inputs, request
 from ctgpu._cli.guard import NOT_CONVERGED, OK
 from ctgpu._cli.request import Given
-from ctgpu._cli.single import step_line
 from ctgpu._cli.spaces import Spaces
 from ctgpu._cli.terminal import Terminal, with_flags
 from ctgpu._errors import InputError
@@ -93,7 +92,7 @@ class _Listener(Listener):
         self._status(name)
 
     def step(self, step: Any) -> None:
-        self._status(step_line(step))
+        self._status(f"step {step.index}, residual {step.residual:.1e}")
 
     def finished(self, index: int, point: Point, so_far: Curve) -> None:
         self._done += 1

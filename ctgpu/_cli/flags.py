@@ -34,7 +34,7 @@ MOLECULE = [
     _flag("--charge", type=int, help="[default: 0]"),
     _flag("--spin", type=click.IntRange(min=0), metavar="2S",
           help="Unpaired electrons.  [default: fewest, or the file's]"),
-    _flag("--symmetry", type=Parsed("auto|off|GROUP", values.symmetry),
+    _flag("--symmetry", type=Parsed("group", values.symmetry), metavar="auto|off|GROUP",
           help="D2h or a subgroup.  [default: auto]"),
     _flag("--unit", type=_choice("angstrom", "bohr"),
           help="Of the XYZ file's coordinates.  [default: angstrom]"),
@@ -60,7 +60,7 @@ REFERENCE = [
 ]
 
 METHOD = [
-    _flag("--frozen", type=Parsed("auto|COUNT|LIST", values.frozen),
+    _flag("--frozen", type=Parsed("frozen", values.frozen), metavar="auto|COUNT|LIST",
           help="Orbitals left uncorrelated; auto is the chemical core.  [default: 0]"),
     _flag("--root", type=click.IntRange(min=0), metavar="K",
           help="Correlate one of the --states; 0 is the lowest."),
@@ -78,7 +78,7 @@ METHOD = [
     _flag("--density-fit", is_flag=True, help="Fit the integrals, in the reference too."),
     _flag("--auxbasis", metavar="NAME", help="--density-fit with this auxiliary basis."),
     _flag("--conv-tol", type=float, help="On the residual norm.  [default: 1e-5]"),
-    _flag("--max-steps", type=int, help="The most Newton steps."),
+    _flag("--max-steps", type=int, help="Newton steps.  [default: 50]"),
 ]
 
 RUNNING = [
@@ -107,7 +107,7 @@ class Calculation(click.Command):
         self.params += SHARED
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        own = [param for param in self.get_params(ctx) if param not in SHARED]
+        own = [x for x in self.get_params(ctx) if isinstance(x, click.Option) and x not in SHARED]
         groups: dict[str, Any] = {"Options": own, **_GROUPS}
         for title, group in groups.items():
             with formatter.section(title):

@@ -36,7 +36,7 @@ def run_single(given: Given, terminal: Terminal, comm: Any) -> int:
     reference = source.converge()
     spaces = Spaces(source.start, source.recipe, options)
     terminal.status("Solving L-CTSD")
-    result = _api.run(reference, options, lambda step: terminal.line(step_line(step)))
+    result = _api.run(reference, options, lambda step: terminal.line(_step_line(step)))
     if export is not None:
         hamiltonian = result.effective_hamiltonian()
         if terminal.speaks:
@@ -46,6 +46,6 @@ def run_single(given: Given, terminal: Terminal, comm: Any) -> int:
     return OK
 
 
-def step_line(step: Any) -> str:
+def _step_line(step: Any) -> str:
     """One Newton step."""
     return f"step {step.index:2d}  E = {step.energy:.8f}  residual {step.residual:.1e}"

@@ -111,7 +111,7 @@ def _progress_bar(stream: TextIO, total: int | None) -> Any:
     from rich import progress
     from rich.console import Console
 
-    counted = [] if total is None else [progress.BarColumn(20), progress.MofNCompleteColumn()]
+    counted = [] if total is None else [progress.BarColumn(12), progress.MofNCompleteColumn()]
     bar = progress.Progress(
         progress.SpinnerColumn(),
         progress.TimeElapsedColumn(),

@@ -68,7 +68,7 @@ def scan(
         active_irreps: The number of active orbitals in each irrep, such as `{"A1": 2, "B2": 2}`.
         core_irreps: Likewise for the doubly occupied orbitals, frozen ones included.
         avas: Labels of atomic orbitals, such as `["N 2p"]`, that choose the active space.
-        avas_threshold: The least weight on those for an orbital to be active.
+        avas_threshold: The least weight on those for an orbital to be active, if `cas` is not set.
         state_symmetry: The irrep of the state. The default is that of the SCF determinant.
         states: The number of states of that spin and irrep, averaged with equal weights.
         casscf: `False` keeps the SCF orbitals, for a CASCI.

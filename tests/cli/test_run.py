@@ -30,7 +30,7 @@ def hydrogen():
 
 @pytest.mark.parametrize(
     "choice",
-    ["--cas 6 6 --frozen auto", "--active 5-10 --frozen 1,2", "--avas 'N 2p' --frozen 2"],
+    ["--cas 6 6 --frozen auto", "--active 5-10 --frozen 1,2", "--avas 'N 2p' --cas 6 6 --frozen 2"],
 )
 def test_nitrogen_meets_the_known_energy(shell, choice):
     found, known = shell.json(f"{N2} {choice}"), data.load("lctsd")["n2/6-31g"]["1"]
@@ -135,7 +135,7 @@ def test_every_solve_option_has_a_flag():
         (f"{N2} --cas 2 2 --active-irreps E1:2", "not among the irreps of D2h: Ag"),
         (f"{N2} --avas 'N 3d'", "matches none of N 1s, N 2s, N 2p"),
         (f"{N2} --avas '0 N 2p'", "break D2h symmetry"),
-        (f"{N2} --avas 'N 2p' --cas 4 4", "finds 6 electrons in 6 orbitals"),
+        (f"{N2} --avas 'N 2px' --cas 4 4", "too few orbitals"),
         (f"{N2} --cas 6 6 --frozen 5", "the core has 4"),
         (f"{N2} --cas 6 6 --frozen 1,5", "5 to 10"),
         (f"{N2} --cas 6 6 --root 1", "needs --states 2"),
@@ -199,8 +199,7 @@ def test_importing_the_library_imports_no_front_end():
 def test_the_selftest_reports_and_its_failure_shows_in_the_exit_code(shell, monkeypatch):
     from ctgpu import _selftest
 
-    report = _selftest.run("numpy")
-    monkeypatch.setattr(_selftest, "run", {"numpy": report}.get)
-    assert shell("selftest --backend numpy").stdout.strip() == report.text().strip()
-    monkeypatch.setattr(type(report), "passed", False)
-    shell("selftest --backend numpy", 1)
+    for error, code in ((0.0, 0), (1.0, 1)):
+        report = _selftest.Report(("machine",), (_selftest.Outcome("check", error, 1e-9),))
+        monkeypatch.setattr(_selftest, "run", {"numpy": report}.get)
+        assert shell("selftest --backend numpy", code).stdout.strip() == report.text()

@@ -82,18 +82,20 @@ def _solve(start: Start, states: int, optimise: bool, tolerance: float) -> Any:
             mc.fcisolver.wfnsym = start.irrep
         mc.fix_spin_(shift=penalty, ss=pure)
         if optimise:
-            mc.conv_tol, mc.max_cycle_macro = 1e-11, 60
+            mc.conv_tol, mc.max_cycle_macro = 1e-11, 50
         else:
             mc.canonicalization = False
         if states > 1:
             mc.state_average_([1 / states] * states)
         mc.kernel(start.orbitals)
-        if optimise and not mc.converged:  # a fresh trust radius often frees a stalled search
-            mc.conv_tol = 1e-10
+        if optimise and not mc.converged:  # longer, damped steps often free a stalled search
+            mc.conv_tol, mc.max_stepsize, mc.ah_level_shift = 1e-10, 0.1, 1e-2
             mc.kernel(mc.mo_coeff, mc.ci)
         squares = [fci.spin_square(c, mc.ncas, start.n_electrons)[0] for c in vectors(mc)]
-        if np.all(mc.converged) and np.abs(np.subtract(squares, pure)).max() < _SPIN_ERROR:
-            return mc
+        if np.abs(np.subtract(squares, pure)).max() < _SPIN_ERROR:
+            if np.all(mc.converged):
+                return mc
+            break
     fault = "did not reach a state of pure spin" if np.all(mc.converged) else "did not converge"
     raise ConvergenceError(
         f"the {'CASSCF' if optimise else 'CASCI'} {fault}; try other active orbitals"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import json
 import re
 from dataclasses import replace
@@ -20,6 +21,7 @@ from ctgpu._scan.prepare.recipe import Recipe
 from ctgpu._scan.prepare.spaces import Start, choose, irrep_number, irreps_of
 
 _ATOM = re.compile(r"[A-Za-z][\w@:-]{0,20}")
+_BASIS = re.compile(r"[\w+*(),@ -]+")
 _SAME_ENERGY = 1e-6
 _FIELDS = ("mo_coeff", "mo_occ", "mo_energy", "e_tot", "ncore", "ncas", "nelecas")
 
@@ -96,10 +98,12 @@ class Saved:
         if symmetry is None:
             symmetry = saved.get("symmetry") or False
             mol.symmetry_subgroup = saved.get("symmetry_subgroup")
-        return with_symmetry(mol, symmetry)
+        mol = with_symmetry(mol, symmetry)
+        mol.basis = _basis_names(saved.get("basis")) or mol.basis  # they pick the auxiliary basis
+        return mol
 
     def _require_restricted(self) -> None:
-        orbitals = self._data["mo_coeff"]
+        orbitals = self._data.get("mo_coeff", np.empty(0))  # a pair is saved under another name
         if orbitals.ndim != 2 or np.iscomplexobj(orbitals) or len(orbitals) != self._mol.nao:
             raise InputError(
                 f"{self._path} holds unrestricted, complex or spinor orbitals, or those of another "
@@ -165,6 +169,16 @@ class Saved:
             f"{nearest:.8f} Eh. If that calculation used them, add {options}. For any other "
             "Hamiltonian or a DFT calculation, call ctgpu.solve from Python"
         )
+
+
+def _basis_names(text: Any) -> str | dict[str, str] | None:
+    """The saved name of the basis set, or one for each element, if they are plain names."""
+    try:
+        value = ast.literal_eval(text)
+    except (ValueError, SyntaxError):
+        return None
+    names = value.values() if isinstance(value, dict) else [value]
+    return value if all(isinstance(x, str) and _BASIS.fullmatch(x) for x in names) else None
 
 
 def _only_numbers(item: Any) -> bool:

@@ -98,8 +98,9 @@ class Model:
         self._path, self.recipe = path, recipe
         # PySCF, which counts ORBSYM from 0, writes ISYM=1 for every state.
         self._state_label = header.state_label if all(header.labels or ()) else None
-        filling = fill(dump, spin)
-        mf = _mean_field(dump if symmetry else replace(dump, irreps=None), filling, spin)
+        filling = fill(dump, header.spin)  # the orbitals were made for the file's own spin
+        lowest = filling if spin == header.spin else fill(dump, spin)
+        mf = _mean_field(dump if symmetry else replace(dump, irreps=None), lowest, spin)
         certain = _certain_start(mf, recipe, dump, filling)
         starts = [certain] if certain else [choose(mf, recipe, x) for x in filling.orders]
         if recipe.state_symmetry is None and recipe.has_active_space:

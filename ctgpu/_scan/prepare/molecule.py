@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import io
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, redirect_stderr
 from typing import Any
 
 import numpy as np
@@ -46,13 +47,13 @@ def build(
     for a core potential brings it along.
     """
     require_apart(coordinates)
-    shells, potentials = {}, {}
+    names, potentials = {}, {}
     for element in sorted(set(symbols)):
         name = basis.get(element, basis.get("default"))
         if name is None:
             raise InputError(f"no basis set is given for {element}; set `basis`, such as cc-pvdz")
-        shells[element] = _load(gto.format_basis, name, element)
-        if not shells[element]:
+        names[element] = name  # and not its shells, since the name picks the auxiliary basis
+        if not _load(gto.format_basis, name, element):
             raise InputError(f"{name!r} names no basis set, or NWChem file, that has {element}")
         chosen = ecp.get(element, ecp.get("default", name.partition("@")[0]))
         if potential := _load(gto.format_ecp, chosen, element):
@@ -62,7 +63,7 @@ def build(
     if "default" in ecp and not potentials:
         raise InputError(f"{ecp['default']!r} names no core potential for any of these elements")
     atoms = list(zip(symbols, coordinates.tolist(), strict=True))
-    mol = gto.M(atom=atoms, basis=shells, ecp=potentials, spin=None, cart=cartesian, verbose=0)
+    mol = gto.M(atom=atoms, basis=names, ecp=potentials, spin=None, cart=cartesian, verbose=0)
     n_electrons = mol.nelectron - charge
     mol.charge, mol.spin = charge, n_electrons % 2 if spin is None else spin
     if n_electrons < 1:
@@ -72,7 +73,7 @@ def build(
 
 
 def _load(loader: Any, name: str, element: str) -> Any:
-    with no_eval(), warnings.catch_warnings():
+    with no_eval(), warnings.catch_warnings(), redirect_stderr(io.StringIO()):
         warnings.simplefilter("ignore")
         try:
             return loader({element: name}).get(element)

@@ -74,9 +74,6 @@ class Recipe:
                     f"`{ways[0]}` gives {listed} orbitals, but `cas` (electrons, then orbitals) "
                     f"has {self.cas[1]}"
                 )
-        if not self.has_active_space and (self.states > 1 or self.state_symmetry is not None):
-            name = "states" if self.states > 1 else "state_symmetry"
-            raise InputError(f"`{name}` needs an active space; set `cas`")
 
     @property
     def has_active_space(self) -> bool:

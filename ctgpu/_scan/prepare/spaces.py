@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from dataclasses import dataclass
 from functools import reduce
@@ -11,10 +10,10 @@ from typing import Any
 
 import numpy as np
 from pyscf import gto, scf, symm
-from pyscf.mcscf import avas
 
 from ctgpu._errors import CTWarning, InputError
 from ctgpu._reference.problem import Index, Real
+from ctgpu._scan.prepare.avas import project
 from ctgpu._scan.prepare.recipe import Irreps, Recipe
 
 _DEGENERATE = 1e-6
@@ -94,6 +93,9 @@ def core_size(mol: gto.Mole, cas: tuple[int, int], n_orbitals: int) -> int:
 
 def check_against(mol: gto.Mole, recipe: Recipe) -> None:
     """Refuse, before the SCF, what does not suit the molecule."""
+    if not recipe.has_active_space and (recipe.states > 1 or recipe.state_symmetry is not None):
+        option = "states" if recipe.states > 1 else "state_symmetry"
+        raise InputError(f"`{option}` needs an active space; set `cas`")
     if recipe.cas is not None:
         core_size(mol, recipe.cas, mol.nao)
     if recipe.state_symmetry is not None:
@@ -112,7 +114,8 @@ def choose(mf: Any, recipe: Recipe, order: Index | None = None) -> Start:
     if recipe.state_symmetry is not None:
         irrep = irrep_number(mol, recipe.state_symmetry, "state_symmetry")
     if recipe.avas is not None:
-        return _by_atomic_orbitals(mf, recipe, irrep)
+        parts = project(mf, irreps, recipe.avas, recipe.avas_threshold, recipe.cas)
+        return Start(mf, np.hstack(parts), parts[0].shape[1], parts[1].shape[1], irrep)
     if order is None:
         order = np.argsort(-mf.mo_occ, kind="stable")
     if recipe.active is not None:
@@ -166,36 +169,6 @@ def _by_irrep(
         if len(core) != n_core:
             raise InputError(f"`core_irreps` gives {len(core)} orbitals, but `cas` leaves {n_core}")
     return core, take(recipe.active_irreps, "active_irreps", order[~np.isin(order, core)])
-
-
-def _by_atomic_orbitals(mf: Any, recipe: Recipe, irrep: int) -> Start:
-    mol, labels = mf.mol, list(recipe.avas or ())
-    minimal = mol.copy()
-    try:
-        minimal.build(False, False, basis="minao", symmetry=False)
-        unknown = [label for label in labels if not len(minimal.search_ao_label(label))]
-    except (RuntimeError, re.error) as error:
-        raise InputError(f"`avas` cannot use {labels}: {error}") from None
-    if unknown:
-        shells = dict.fromkeys(f"{x[1]} {x[2]}" for x in minimal.ao_labels(fmt=False))
-        raise InputError(f"`avas`: {unknown[0]!r} matches none of {', '.join(shells)}")
-    try:
-        n_active, n_electrons, orbitals = avas.kernel(
-            mf, labels, threshold=recipe.avas_threshold, openshell_option=3
-        )
-        irreps_of(mf, orbitals)
-    except ValueError:
-        raise InputError(
-            f"the `avas` orbitals break {mol.groupname} symmetry; "
-            "label all equivalent atoms and axes, or turn `symmetry` off"
-        ) from None
-    found = (int(n_electrons), int(n_active))
-    if 0 in found or found != (recipe.cas or found):
-        raise InputError(
-            f"`avas` finds {found[0]} electrons in {found[1]} orbitals; "
-            f"change its labels or `avas_threshold`{', or leave `cas` out' if recipe.cas else ''}"
-        )
-    return Start(mf, orbitals, core_size(mol, found, orbitals.shape[1]), found[1], irrep)
 
 
 def _warn_of_split_level(energies: Real, active: Index) -> None:
