@@ -145,7 +145,9 @@ def eigh(
     matrices: Sequence[Dense], threads: int, free_memory: Callable[[], int]
 ) -> list[tuple[Dense, Dense]]:
     """Diagonalise in place: dominant matrices by threaded LAPACK, and the rest side by side."""
-    work = [np.require(m.T if m.flags.f_contiguous else m, np.float64, "CW") for m in matrices]
+    work = [
+        np.require(m.T if m.flags.f_contiguous else m, np.float64, ["C", "W"]) for m in matrices
+    ]
     results = [(np.zeros(0), matrix) for matrix in work]
     queue = sorted((i for i in range(len(work)) if work[i].size), key=lambda i: -len(work[i]))
     while queue and len(work[queue[0]]) >= _THREADED_ROWS:
