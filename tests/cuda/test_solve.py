@@ -8,6 +8,7 @@ from typing import NamedTuple
 from unittest import mock
 
 import pytest
+from pyscf import gto, mcscf, scf
 
 import ctgpu
 from bench import molecules
@@ -20,12 +21,21 @@ from ctgpu._solver.gmres import Gmres
 from ctgpu._solver.newton import Newton
 from tests.cuda import standin
 
+
+def lithium_hydride(basis):
+    molecule = gto.M(atom="Li 0 0 0; H 0 0 1.6", basis=basis, symmetry="C2v", verbose=0)
+    return mcscf.CASSCF(scf.RHF(molecule).run(), 2, 2).run(), 0
+
+
 REFERENCES = {
     "HF": lambda: molecules.hf(),
     "HF without symmetry": lambda: molecules.hf(symmetry=False),
     "OH": lambda: molecules.oh(),
     "OH without symmetry": lambda: molecules.oh(symmetry=False),
     "N2": lambda: molecules.n2(),
+    "LiH": lambda: lithium_hydride("cc-pvdz"),
+    "small LiH": lambda: lithium_hydride("sto-3g"),
+    "large OH": lambda: molecules.oh(basis="cc-pvdz"),
 }
 # At this residual the float32 parts of two solves, which round differently, no longer show.
 TIGHT = {"conv_tol": 1e-7}
@@ -107,6 +117,77 @@ def test_the_energy_is_that_of_numpy(name):
         assert watched.gpu.counts[kernel]
     for kernel in ("gather_ci_float64", "contraction", "linalg.eigh", "combine", "dots"):
         assert watched.gpu.counts[kernel]
+
+
+def tiled_peak(name, streamed):
+    """The bytes of the roomiest plan that has several tiles."""
+    mc, frozen = reference(name).values()
+    limit = 1e10
+    while (cost := estimate(mc, frozen=frozen, backend="cuda", max_memory=limit / 1e6)).fits:
+        if cost.tiles > 1 and bool(cost.staged_bytes) == streamed:
+            return cost.peak_bytes
+        limit = cost.peak_bytes - 1
+    raise AssertionError("no such plan saves memory")
+
+
+@pytest.mark.parametrize("name", ["LiH", pytest.param("large OH", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("streamed", [False, True], ids=["tiled", "streamed"])
+def test_a_small_max_memory_changes_nothing(name, streamed):
+    watched = on_cuda(name, max_memory=(tiled_peak(name, streamed) + 0.5) / 1e6)
+    assert watched.result._stats["tiles"] > 1
+    assert bool(watched.calls["Newton"][0]["uploaded"]) == streamed
+    assert watched.result.e_tot == pytest.approx(on_numpy(name).e_tot, abs=1e-9, rel=0)
+    assert_within_the_prediction(watched)
+
+
+def test_a_gpu_that_is_too_small_is_refused_before_anything_is_allocated():
+    with standin.installed(memory=200 * 10**6) as gpu, pytest.raises(ctgpu.CTError) as caught:
+        ctgpu.solve(**reference("HF"), backend="cuda")
+    assert re.search(r"needs \d+ MB on the GPU.* 200 MB .* To make it fit", str(caught.value))
+    assert gpu.peak < 10_000  # the trial of the libraries
+
+
+def test_a_missing_gpu_is_reported_before_any_integral():
+    given = reference("HF")
+    with (
+        standin.installed(devices=0),
+        mock.patch.object(gto.Mole, "intor", side_effect=AssertionError),
+        pytest.raises(ctgpu.CTError, match="no CUDA device"),
+    ):
+        ctgpu.solve(**given, backend="cuda")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"contraction": "strong", "density_fit": True},
+        {"contraction": "strong", "overlap": "cumulant", "singles": False},
+        {"overlap": "cumulant", "decomposition": "cu", "truncation": "paper", "relax": "once"},
+    ],
+    ids=lambda options: "-".join(map(str, options.values())),
+)
+def test_the_other_methods(options):
+    found, expected = on_cuda("small LiH", **options).result, on_numpy("small LiH", **options)
+    assert found.e_tot == pytest.approx(expected.e_tot, abs=1e-9, rel=0)
+
+
+def test_a_checkpoint_is_written_and_resumed(gpu, tmp_path):
+    given = reference("small LiH") | TIGHT | {"backend": "cuda", "checkpoint": tmp_path / "ct.h5"}
+    with pytest.raises(ctgpu.ConvergenceError):
+        ctgpu.solve(**given, max_steps=2)
+    resumed, whole = ctgpu.solve(**given), on_numpy("small LiH")
+    assert resumed.n_commutators < whole.n_commutators
+    assert resumed.e_tot == pytest.approx(whole.e_tot, abs=1e-8, rel=0)
+
+
+def test_an_expectation_value():
+    given = reference("small LiH")
+    dipole = given["mc"].mol.intor("int1e_r")[2]
+    result = on_cuda("small LiH").result
+    with standin.installed() as gpu:
+        found = result.expectation(dipole)
+    assert gpu.counts["sort_float64"]
+    assert found == pytest.approx(on_numpy("small LiH").expectation(dipole), abs=1e-7)
 
 
 def test_a_result_holds_no_device_memory():
