@@ -27,9 +27,6 @@ from ctgpu._reference.problem import Problem
 from ctgpu._solver.newton import Newton, Step
 from ctgpu._theory.orbitals import Orbitals
 
-_INTRUDER = 0.5
-"""An operator with a larger coefficient is no small correction to the reference."""
-
 
 @dataclass(frozen=True, eq=False)
 class Solved:
@@ -165,7 +162,7 @@ class Calculation:
     def _judge(self, equations: Equations, y: Array, failure: str) -> str:
         """Name the intruder in a failure, and warn of one in a success."""
         strongest = strongest_direction(equations, y)
-        if strongest is not None and strongest.coefficient > _INTRUDER:
+        if strongest is not None and strongest.severity > 1:
             advice = self._intruder(strongest)
             if not failure and self.team.rank == 0:
                 warnings.warn(

@@ -19,6 +19,8 @@ _RADIUS = 0.5
 _SETBACK = 2.0
 """A step that multiplies the residual by more than this is taken back."""
 _MOST_SETBACKS = 6
+_PATIENCE = 12
+"""So many steps that fail to lower the residual by a fifth mean that there is no solution near."""
 P = dict(forcing=0.03, first=0.05, noise=0.05, final=0.03, diis0=False)
 
 
@@ -91,7 +93,7 @@ class Newton:
             eq.begin(y)
             norm = self._residual(y)
         start = resumed.index if resumed else 0
-        rate, radius, setbacks = 0.1, _RADIUS, 0
+        rate, radius, setbacks, best = 0.1, _RADIUS, 0, Step(start, 0.0, inf, 0.0)
         for index in range(start, start + max_steps + 1):
             step = Step(index, eq.energy(y) if index else 0.0, norm, perf_counter() - clock)
             clock = perf_counter()
@@ -100,6 +102,10 @@ class Newton:
                 return Outcome(step)
             if index == start + max_steps:
                 break
+            if norm < 0.8 * best.residual:
+                best = step
+            elif index - best.index >= _PATIENCE:
+                return Outcome(step, f"the residual has not fallen since step {best.index}")
             eq.linearise()
             target = max((P["forcing"] if index else P["first"]) * norm, 0.2 * self.tolerance)
             left = self.gmres.solve(self.trial, self.r, norm, target)

@@ -71,3 +71,11 @@ def test_divergence_is_noticed_early():
     toy.begin(np.ones(1))
     assert sum_series(toy, 1e-7, 1e-9).remainder == np.inf
     assert len(toy.terms) == 4
+
+
+def test_equations_without_a_solution_are_given_up_early():
+    toy = Toy()
+    toy.residual = lambda out, y: np.copyto(out, 1 + y**2)
+    _, outcome, steps, _ = solve(toy, max_steps=500)
+    assert outcome.failure and "max_steps" not in outcome.failure
+    assert len(steps) < 20
