@@ -85,6 +85,12 @@ class MpiTeam(Team):
     def gather(self, value: Any) -> list[Any]:
         return self._comm.allgather(value)
 
+    def exchange(self, values: list[_T]) -> list[_T]:
+        sent = [None if k == self.rank else value for k, value in enumerate(values)]
+        received = self._objects.alltoall(sent)
+        received[self.rank] = values[self.rank]
+        return received
+
     @contextmanager
     def together(self) -> Iterator[None]:
         failure = None
@@ -141,10 +147,12 @@ class MpiTeam(Team):
         self._failures.Free()
 
 
-def _report(error: Exception) -> tuple[type[CTError], str]:
+def _report(error: Exception) -> tuple[type[Exception], str]:
     """What the other ranks are to raise."""
     if isinstance(error, CTError):
         return type(error), str(error)
     if isinstance(error, MemoryError):
         return MemoryLimitError, f"Memory ran out ({error}). Free some, or lower max_memory."
+    if isinstance(error, OSError):
+        return OSError, str(error)
     return CTError, f"{type(error).__name__}: {error}"

@@ -33,6 +33,10 @@ class Team:
         """Every rank's copy of a host object."""
         return [value]
 
+    def exchange(self, values: list[_T]) -> list[_T]:
+        """Send `values[k]`, a host object, to rank `k`. Returns what each rank sent to this one."""
+        return values
+
     def together(self) -> AbstractContextManager[None]:
         """A block that fails on every rank if it fails on any. It must make no collective call."""
         return nullcontext()

@@ -15,6 +15,7 @@ from ctgpu._cli.flags import METHOD
 from ctgpu._errors import InputError
 from ctgpu._files import require_writable
 from ctgpu._options import Options
+from ctgpu._ranks import checked_together
 from ctgpu._reference.problem import Real
 from ctgpu._scan.prepare import molecule
 from ctgpu._scan.prepare.recipe import Recipe
@@ -72,12 +73,13 @@ def first_molecule(frames: Frames, given: Given) -> gto.Mole:
 def check_outputs(source: Path, outputs: list[Path | None], comm: Any) -> None:
     """Refuse output files that cannot be written, or would overwrite the input or each other."""
     taken = {source.resolve()}
-    for path in filter(None, outputs):
-        if path.resolve() in taken:
-            raise InputError(f"{path} is named for two purposes; give each file its own name")
-        taken.add(path.resolve())
-        if comm is None or comm.rank == 0:
-            require_writable(path)
+    with checked_together(comm):
+        for path in filter(None, outputs):
+            if path.resolve() in taken:
+                raise InputError(f"{path} is named for two purposes; give each file its own name")
+            taken.add(path.resolve())
+            if comm is None or comm.rank == 0:
+                require_writable(path)
 
 
 def check_backend(given: Given) -> None:

@@ -62,7 +62,7 @@ class Emitter:
         if memory.owner is None or memory.owner == rank:
             return memory
         if memory not in self._copies:
-            self._copies[memory] = Memory(memory.size)
+            self._copies[memory] = Memory(memory.size, static=memory.static)
             self.steps.append(Broadcast(self._copies[memory], [memory], False, None))
         return self._copies[memory]
 
@@ -97,5 +97,5 @@ class Emitter:
 
     def release_tiles(self) -> None:
         """Where tiles serve to save memory, stop sorted tiles from being held for later use."""
-        if len(self.tiling.tiles) > self.tiling.ranks:
+        if self.tiling.is_lean:
             self._sorted_tiles.clear()

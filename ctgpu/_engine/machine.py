@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ from numpy.typing import DTypeLike
 from ctgpu._backends.base import Array, Backend, Program
 from ctgpu._backends.team import Team
 from ctgpu._engine.plan import Plan, Stage
-from ctgpu._engine.steps import Broadcast, Memory, Reduce, Step
+from ctgpu._engine.steps import Broadcast, Memory, Reduce, Send, Step
 from ctgpu._engine.tensors import Record
 
 Arrays = list[Array]
 """One array for each chunk of a record, or None where another rank holds the chunk."""
+Stopwatch = Callable[[str], AbstractContextManager[Any]]
+"""Books the time of a block under a name."""
 
 
 def viewed(arrays: Arrays, dtype: DTypeLike) -> Arrays:
@@ -29,8 +32,8 @@ class Machine:
     Because `kept` is shared, `prepare` on one plan undoes it on the others.
     """
 
-    def __init__(self, backend: Backend, team: Team) -> None:
-        self.backend, self.team = backend, team
+    def __init__(self, backend: Backend, team: Team, clock: Stopwatch = nullcontext) -> None:
+        self.backend, self.team, self.clock = backend, team, clock
         self._arenas: dict[Any, Arrays] = {}
         self._loaded: dict[int, tuple[list[Stage], list[Program | Step]]] = {}
         self._last: list[Program | Step] = []
@@ -83,7 +86,8 @@ class Machine:
         self, plan: Plan, stages: list[Stage], dtype: DTypeLike, arguments: Sequence[Arrays]
     ) -> None:
         if id(stages) not in self._loaded:
-            self._loaded[id(stages)] = stages, [self._load(stage) for stage in stages]
+            with self.clock("planning"):
+                self._loaded[id(stages)] = stages, [self._load(stage) for stage in stages]
         slots = list(self._arenas[dtype])
         if slots[0].size < plan.scratch or slots[1].size < plan.kept:
             raise RuntimeError("a plan needs more temporary memory than was reserved")
@@ -98,6 +102,8 @@ class Machine:
         for stage in self._last:
             if isinstance(stage, Reduce):
                 self.team.add(part(stage.target))
+            elif isinstance(stage, Send):
+                self.team.broadcast(part(stage.inputs[0]), self.team.rank)
             elif isinstance(stage, Broadcast):
                 source = stage.inputs[0]
                 assert source.owner is not None

@@ -34,6 +34,10 @@ class _Matrix(NamedTuple):
     factor: float = 1.0
 
 
+_Job = tuple[_Matrix, _Matrix, _Matrix, int | None, bool]
+"""Two operands, their result, the rank that multiplies them, and whether it accumulates."""
+
+
 class _Operand:
     """One side of a product, with the order of labels that costs it the least."""
 
@@ -108,8 +112,9 @@ class Contraction:
         node, emitter = self.node, self.emitter
         masks = zip(node.labels, task.region, strict=True)
         whole = {x: node.ranges[x].within(mask) for x, mask in masks}
-        jobs = []
+        jobs: list[list[_Job]] = []
         for read, reader in readers:
+            jobs.append([])
             for write, writer in writers:
                 ranges = dict(whole)
                 for label, tile in ((task.reads, read), (task.writes, write)):
@@ -131,9 +136,16 @@ class Contraction:
                         self.partial.add(memory)
                         emitter.sum(memory, shape, shape.spaces, [], accumulate=False)
                     self.results[key] = _Matrix(memory, shape, rows, columns)
-                jobs.append((a, b, self.results[key], rank, accumulate))
-        for a, b, c, rank, accumulate in jobs:
-            inputs = [emitter.local(a.memory, rank), emitter.local(b.memory, rank)]
+                jobs[-1].append((a, b, self.results[key], rank, accumulate))
+        for group in jobs:
+            self._multiply(group)
+        emitter.release_tiles()
+
+    def _multiply(self, jobs: list[_Job]) -> None:
+        """A tile is sent before its owner works on it, or the others would wait meanwhile."""
+        emitter = self.emitter
+        operands = [[emitter.local(x.memory, rank) for x in (a, b)] for a, b, _, rank, _ in jobs]
+        for (a, b, c, rank, accumulate), inputs in zip(jobs, operands, strict=True):
             shapes = (a.layout, b.layout, c.layout)
             transposed = (a.rows != c.rows, b.columns != c.columns)
             emitter.steps.append(
@@ -141,7 +153,6 @@ class Contraction:
                     c.memory, inputs, accumulate, rank, shapes, transposed, a.factor * b.factor
                 )
             )
-        emitter.release_tiles()
 
     def _arrange(self, ranges: Ranges, key: Box) -> tuple[_Matrix, _Matrix, str, str] | None:
         """Both operands as matrices, and the labels of the result's rows and columns."""

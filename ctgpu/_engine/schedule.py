@@ -6,7 +6,7 @@ from bisect import insort
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from ctgpu._engine.steps import Broadcast, Memory, Reduce, Step, Transfer
+from ctgpu._engine.steps import Broadcast, Memory, Reduce, Send, Step, Transfer
 
 _ALIGNMENT = 32
 """In elements: 128 bytes or more, which is a GPU's memory transaction."""
@@ -19,6 +19,12 @@ def share_of(steps: Sequence[Step], rank: int) -> list[Step]:
     for step in reversed(steps):
         if step.rank not in (None, rank):
             continue
+        if (
+            isinstance(step, Broadcast)
+            and step.inputs[0].owner == rank
+            and step.target not in needed
+        ):
+            step = Send(step.target, step.inputs, False, None)
         if isinstance(step, Broadcast | Reduce) or step.target.chunk or step.target in needed:
             needed.add(step.target)
             needed.update(memory for memory in step.inputs if memory.owner in (None, rank))
@@ -81,7 +87,7 @@ def place_by_lifetime(steps: Sequence[Step], kept: Collection[Memory]) -> int:
     peak = 0
     for k, step in enumerate(steps):
         memory = step.target
-        if memory.chunk is not None or memory in placed:
+        if memory.chunk is not None or memory in placed or isinstance(step, Send):
             continue
         placed.add(memory)
         live = [entry for entry in live if entry[2] >= k]

@@ -77,6 +77,11 @@ class Broadcast(Step):
 
 
 @dataclass(eq=False, slots=True)
+class Send(Broadcast):
+    """A broadcast on the owner, where nothing reads the copy, so that none is made."""
+
+
+@dataclass(eq=False, slots=True)
 class Reduce(Step):
     """Sum the target over the ranks."""
 

@@ -19,6 +19,11 @@ class Tiling:
     staged: bool = False
     """Whether large blocks live on the host and are streamed through the device."""
 
+    @property
+    def is_lean(self) -> bool:
+        """Whether the tiles serve to save memory, and not only to share the work among ranks."""
+        return self.staged or len(self.tiles) > self.ranks or (bool(self.tiles) and self.ranks == 1)
+
     def owner(self, index: int) -> int | None:
         """The rank that holds the `index`-th tile or slab, or None if there is only one rank."""
         return index % self.ranks if self.ranks > 1 else None

@@ -104,6 +104,13 @@ class Cost:
         pairs = n * (n + 1) // 2
         if fitting is not None:
             return 8 * 3 * fitting.size * pairs
+        ranks = self.resources.ranks
+        if batch is None and ranks > 1:  # a share of the rows, and then blocks on their way
+            share = pairs * sum(range(n, 0, -ranks))
+            block = max(
+                (shape.size for move in self.transfers for shape in move.sources), default=0
+            )
+            return round(8 * max(_TRANSFORM_COPIES * share, share + 2 * block))
         return round(8 * _TRANSFORM_COPIES * pairs * (pairs if batch is None else batch * n))
 
     @cached_property
@@ -111,7 +118,7 @@ class Cost:
         """Transforming at once is fastest. Batches stay within what the iterations will take."""
         host = self.resources.host
         room = self.resources.device - self.loading if host is None else host - self.staged
-        if self.transformation(None) <= room and self.resources.ranks == 1:
+        if self.transformation(None) <= room:
             return None
         room = min(room, self.solver - self.loading)
         return max(1, int(room // self.transformation(1)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -100,6 +101,45 @@ class _Exact:
         return flat
 
 
+class _Spread:
+    """Exact integrals, of which each rank transforms the rows `(pq|` with every so many-th `p`."""
+
+    def __init__(self, problem: Problem, orbitals: Orbitals, team: Team) -> None:
+        self.orbitals, self.team = orbitals, team
+        p, q = np.tril_indices(orbitals.all.size)
+        self.holders = p % team.size
+        mine = self.holders == team.rank
+        self.places = np.cumsum(mine) - 1
+        with team.together():
+            self.rows = problem.integrals.pairs(p[mine], q[mine])
+
+    def block(self, shape: Layout) -> Real:
+        """`(rows|columns)` in a layout. Collective: each rank asks for a block of its own."""
+        rows, columns = (
+            _pairs_by_irrep(self.orbitals, side.spaces) for side in (shape.rows, shape.columns)
+        )
+        answers = self._serve(list(zip(rows, columns, strict=True)))
+        flat = np.empty(shape.size)
+        for rank, answer in enumerate(answers):
+            for matrix, r, part in zip(shape.matrices(flat), rows, answer, strict=True):
+                matrix[self.holders[r] == rank] = part
+        return flat
+
+    def serve(self) -> None:
+        """Take part in the others' `block`, asking for none."""
+        self._serve([])
+
+    def _serve(self, request: list[tuple[Index, Index]]) -> list[list[Real]]:
+        answers = [[self._held(*at) for at in asked] for asked in self.team.gather(request)]
+        return self.team.exchange(answers)
+
+    def _held(self, rows: Index, columns: Index) -> Real:
+        rows = self.places[rows[self.holders[rows] == self.team.rank]]
+        part = np.empty((len(rows), len(columns)))
+        _pick(part, self.rows, rows, columns)
+        return part
+
+
 def _pick(out: Real, matrix: Real, rows: Index, columns: Index) -> None:
     """`out = matrix[rows][:, columns]`, with no copy of whole rows."""
     step = max(1, (1 << 16) // max(len(columns), 1))
@@ -161,6 +201,16 @@ def store_one_body(backend: Backend, plans: Plans, operator: Arrays, matrix: Rea
             )
 
 
+def _source(
+    problem: Problem, orbitals: Orbitals, batch: int | None, team: Team
+) -> _Exact | _Spread:
+    """The ranks share one transformation if all have room for it, and otherwise work alone."""
+    batches = [size for size in team.gather(batch) if size is not None]
+    if batches or team.size == 1 or problem.integrals.n_fitting:
+        return _Exact(problem, orbitals, min(batches, default=None))
+    return _Spread(problem, orbitals, team)
+
+
 def load(
     machine: Machine,
     plans: Plans,
@@ -175,7 +225,8 @@ def load(
     arrays = dict(zip(records[0].chunks + records[1].chunks, operator + virtuals, strict=True))
     store_one_body(backend, plans, operator, problem.fock)
     machine.reserve(8 * max((move.plan.scratch for move in moves), default=0), 0)
-    exact = _Exact(problem, plans.orbitals, batch)
+    exact = _source(problem, plans.orbitals, batch, machine.team)
+    rounds = max(machine.team.gather(len(moves)))
     for plan, sources, blocks in moves:
         data = [factors.block(s.columns.spaces) if factors else exact.block(s) for s in sources]
         targets = [block.of(arrays[block.chunk]) for block in blocks]
@@ -188,6 +239,9 @@ def load(
             for target, output in zip(targets, outputs, strict=True):
                 backend.copy(target, output)
         del data, outputs
+    if isinstance(exact, _Spread):
+        for _ in range(rounds - len(moves)):
+            exact.serve()
     if factors and virtuals[0].size:
         backend.copy(virtuals[0], factors.block(plans.orbitals.box("ef")))
     machine.reserve(0, 0)

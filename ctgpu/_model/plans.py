@@ -83,7 +83,7 @@ class Plans:
         terms.two_body(out, self.ladder)
         terms.one_body(out, k)
         # Holding every sorted form of the operator would undo what tiling saves.
-        static = (k,) if self.tiling.tiles else (k, self.operator)
+        static = (k,) if self.tiling.is_lean else (k, self.operator)
         records = (t, k, self.operator, self.ladder, out)
         return Plan(
             records, (out.f, out.v), self.tiling, self.rank, static=static, measured=out.leading
@@ -145,14 +145,16 @@ class Plans:
         outputs = [tensor for tensors in out.coefficients for tensor in tensors]
         return Plan((self.near, out), outputs, self.tiling, self.rank, accumulate=True)
 
-    def of_a_solve(self) -> list[Plan]:
-        """The plans that a solve replays."""
+    def in_double(self) -> list[Plan]:
+        """The plans that a solve replays in double precision, and perhaps in single too."""
         return [
             self.commutator,
-            self.brief_commutator,
             self.bare_ladder,
             self.bare_singles,
-            self.dressed_ladder,
             self.expansion,
             self.residual,
         ]
+
+    def in_single(self) -> list[Plan]:
+        """The plans that a solve replays in single precision alone."""
+        return [self.brief_commutator, self.dressed_ladder]

@@ -36,6 +36,9 @@ class ExactIntegrals:
     def packed(self) -> Real:
         return self._transform(*np.tril_indices(len(self.irreps)), scratch=0.75)
 
+    def pairs(self, p: Index, q: Index) -> Real:
+        return self._transform(p, q, scratch=1)
+
     def rows(self, first: Index, second: Index) -> Real:
         p, q = np.repeat(first, len(second)), np.tile(second, len(first))
         rows = self._transform(p, q, scratch=2)
@@ -63,6 +66,9 @@ class FittedIntegrals:
     n_fitting: int
 
     def packed(self) -> Real:
+        raise TypeError("Fitted integrals are read through their factors.")
+
+    def pairs(self, p: Index, q: Index) -> Real:
         raise TypeError("Fitted integrals are read through their factors.")
 
     def rows(self, first: Index, second: Index) -> Real:

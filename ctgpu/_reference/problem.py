@@ -24,6 +24,9 @@ class Integrals(Protocol):
     def packed(self) -> Real:
         """Exact integrals: all `(pq|rs)`, over the pairs `p >= q` and `r >= s` in PySCF's order."""
 
+    def pairs(self, p: Index, q: Index) -> Real:
+        """Exact integrals: `(p[k] q[k]|rs)` with shape `(len(p), pairs r >= s)`."""
+
     def rows(self, first: Index, second: Index) -> Real:
         """Exact integrals: `(pq|rs)` with shape `(len(first), len(second), pairs r >= s)`."""
 

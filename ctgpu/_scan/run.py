@@ -7,17 +7,19 @@ import json
 import time
 import warnings
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
 from pyscf import gto
 
-from ctgpu import _api
-from ctgpu._errors import ConvergenceError, CTWarning, InputError
+from ctgpu import _api, _ranks
+from ctgpu._backends.team import Team
+from ctgpu._errors import ConvergenceError, CTWarning
 from ctgpu._files import PathLike, require_writable
 from ctgpu._options import Options
+from ctgpu._reference.sharing import require_same
 from ctgpu._scan import store
 from ctgpu._scan.carry import Carry, likeness, reference_at
 from ctgpu._scan.constants import reduced_mass
@@ -77,13 +79,14 @@ def scan(
             saved after each point; the same call then resumes, and retries any failed point.
     """
     own = dict(locals())
-    recipe = Recipe(
-        **{x.name: own[x.name] for x in fields(Recipe) if x.name in own},
-        density_fit=options.get("density_fit"),
-    )
-    parsed = Options.parse(options)
-    route = lay_out(mol, geometries, bond, distances)
-    return Scan(route, recipe, parsed, _Warner()).run()
+    with _ranks.checked_together(options.get("comm")):
+        recipe = Recipe(
+            **{x.name: own[x.name] for x in fields(Recipe) if x.name in own},
+            density_fit=options.get("density_fit"),
+        )
+        parsed = Options.parse(options)
+        planned = Scan(lay_out(mol, geometries, bond, distances), recipe, parsed, _Warner())
+    return planned.run()
 
 
 class Listener:
@@ -113,28 +116,29 @@ class Scan:
         self._route, self._recipe, self._listener = route, recipe, listener
         self._options = replace(options, checkpoint=None)
         self._checkpoint: PathLike | None = options.checkpoint
-        self._comm = options.comm
         self._progress = store.Progress(_identity(route, recipe, options))
 
     def run(self) -> Curve:
         """Compute every point that the checkpoint does not already hold."""
-        path = self._checkpoint
-        if path is not None:
-            self._on_first_rank(lambda: require_writable(path))
-            self._progress = self._on_first_rank(lambda: store.load(path, self._progress.identity))
-        progress, count = self._progress, len(self._route.molecules)
-        pending = [index for index in range(count) if not progress.is_done(index)]
-        self._listener.resumed(count - len(pending))
-        for index in pending:
-            point, carry = self._point(index)
-            progress.points[index] = point
-            if carry is not None and index + 1 in pending:
-                progress.starts[index + 1] = carry
-            if progress.is_done(index):
-                progress.starts.pop(index, None)
+        with _ranks.joined(self._options.comm) as team:
+            identity, path = self._progress.identity, team.share(self._checkpoint)
+            require_same(team, identity)
             if path is not None:
-                self._on_first_rank(lambda: store.save(path, progress))
-            self._listener.finished(index, point, self._curve())
+                team.on_first(lambda: require_writable(path))
+                self._progress = team.on_first(lambda: store.load(path, identity))
+            progress, count = self._progress, len(self._route.molecules)
+            pending = [index for index in range(count) if not progress.is_done(index)]
+            self._listener.resumed(count - len(pending))
+            for index in pending:
+                point, carry = team.share(self._point(index, team))
+                progress.points[index] = point
+                if carry is not None and index + 1 in pending:
+                    progress.starts[index + 1] = carry
+                if progress.is_done(index):
+                    progress.starts.pop(index, None)
+                if path is not None:
+                    team.on_first(lambda: store.save(path, progress))
+                self._listener.finished(index, point, self._curve())
         return self._curve()
 
     def _curve(self) -> Curve:
@@ -144,7 +148,7 @@ class Scan:
         ordered = tuple(points[index] for index in sorted(points))
         return Curve(ordered, self._route.bond, reduced_mass(mol), title)
 
-    def _point(self, index: int) -> tuple[Point, Carry | None]:
+    def _point(self, index: int, team: Team) -> tuple[Point, Carry | None]:
         mol, before = self._route.molecules[index], self._progress.starts.get(index)
         point, carry = Point(float(self._route.coordinates[index])), before
         began = time.perf_counter()
@@ -152,7 +156,8 @@ class Scan:
             warnings.simplefilter("always", CTWarning)
             try:
                 self._listener.stage(index, "reference")
-                reference, carry = self._reference(mol, before)
+                with team.together():
+                    reference, carry = self._reference(mol, before)
                 point = replace(point, e_ref=_reference_energy(reference, self._options.root))
                 if before is not None:
                     point = replace(point, overlap=_compare(before, carry, mol))
@@ -162,36 +167,19 @@ class Scan:
                 point = replace(point, e_tot=float(result.e_tot), e_states=states)
             except ConvergenceError as error:
                 point = replace(point, error=str(error))
+            except (InputError, np.linalg.LinAlgError) as error:
+                # Once a point has worked, the options are sound and the fault is this point's.
+                if self._comm is not None or not any(map(self._progress.is_done, range(index))):
+                    raise
+                point = replace(point, error=str(error))
         notes = tuple(str(x.message) for x in caught if issubclass(x.category, CTWarning))
         return replace(point, seconds=time.perf_counter() - began, warnings=notes), carry
 
     def _reference(self, mol: gto.Mole, before: Carry | None) -> tuple[Any, Carry]:
-        """The reference; or the same error on every rank, so that none waits for another."""
-        failure = None
         try:
-            found = reference_at(mol, self._recipe, before)
-        except ConvergenceError as error:
-            failure = str(error)
+            return reference_at(mol, self._recipe, before)
         except (np.linalg.LinAlgError, RuntimeError) as error:
-            failure = f"PySCF failed on the reference: {error}"
-        for text in [failure] if self._comm is None else self._comm.allgather(failure):
-            if text is not None:
-                raise ConvergenceError(text)
-        return found
-
-    def _on_first_rank(self, action: Callable[[], Any]) -> Any:
-        if self._comm is None:
-            return action()
-        outcome = None
-        if self._comm.rank == 0:
-            try:
-                outcome = action()
-            except (InputError, OSError) as error:
-                outcome = error
-        outcome = self._comm.bcast(outcome)
-        if isinstance(outcome, Exception):
-            raise outcome
-        return outcome
+            raise ConvergenceError(f"PySCF failed on the reference: {error}") from error
 
 
 def _reference_energy(reference: Any, root: int | None) -> float:
