@@ -22,11 +22,12 @@ class _Excitations:
         p, q, bra, sign = table.reshape(-1, 4).T
         ket = np.repeat(np.arange(self.size), table.shape[1])
         pair = p * n + q
-        self.irreps = (orbsym[:, None] ^ orbsym).ravel()
+        products = (orbsym[:, None] ^ orbsym).ravel()
+        self.irreps: list[int] = products.tolist()
         self.links = [(bra[k], ket[k], sign[k]) for k in (pair == pq for pq in range(n * n))]
         self._patterns = {}
-        for irrep in np.unique(self.irreps):
-            k = np.flatnonzero(self.irreps[pair] == irrep)
+        for irrep in set(self.irreps):
+            k = np.flatnonzero(products[pair] == irrep)
             k = k[np.argsort(bra[k], kind="stable")]
             starts = np.searchsorted(bra[k], np.arange(self.size + 1))
             self._patterns[irrep] = pair[k], sign[k], ket[k], starts

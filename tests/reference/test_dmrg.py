@@ -5,7 +5,7 @@ import os
 
 import numpy as np
 import pytest
-from pyscf import ao2mo
+from pyscf import ao2mo, mcscf
 
 import ctgpu
 from ctgpu._backends.cpu import NumpyBackend
@@ -16,13 +16,15 @@ from ctgpu._reference.record import Reference
 from .systems import METHYLENE, arrays, casci, check_problem, close, exact_densities, hartree_fock
 
 
+def load(name):
+    if os.environ.get("CTGPU_REQUIRE_EXTRAS") == "1":
+        return importlib.import_module(name)
+    return pytest.importorskip(name, reason="needs block2: install ctgpu[dmrg]")
+
+
 @pytest.fixture
 def new_driver(tmp_path):
-    name = "pyblock2.driver.core"
-    if os.environ.get("CTGPU_REQUIRE_EXTRAS") == "1":
-        core = importlib.import_module(name)
-    else:
-        core = pytest.importorskip(name, reason="needs block2: install ctgpu[dmrg]")
+    core = load("pyblock2.driver.core")
 
     def build(kind="SU2"):
         kind = getattr(core.SymmetryTypes, kind)
@@ -82,6 +84,17 @@ def test_energy_matches_the_fci_reference(new_driver):
     mps, energy = run_dmrg(driver, mc, reorder="fiedler")
     result = ctgpu.solve(record(driver, mps, mc, e_ref=energy), frozen=1)
     close(result.e_tot, ctgpu.solve(mc, frozen=1).e_tot, 1e-6)
+
+
+def test_block2_as_the_solver_of_a_casci(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # it writes its scratch files there
+    mf = hartree_fock()
+    mc = mcscf.CASCI(mf, 4, 4).set(canonicalization=False)
+    mc.fcisolver = load("pyblock2.dmrgscf").DMRGCI(mf)
+    mc.fcisolver.dmrg_args.update(startM=50, maxM=50, sweep_tol=1e-13, memory=1 << 27)
+    options = {"frozen": 1, "overlap": "cumulant"}
+    expected = ctgpu.solve(casci(mf, 4, 4), **options).e_tot
+    close(ctgpu.solve(mc.run(), **options).e_tot, expected, 1e-6)
 
 
 def test_the_3rdm_waits_until_it_is_needed(new_driver):

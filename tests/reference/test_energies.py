@@ -57,7 +57,7 @@ def as_record(method, eri=None):
 def test_casscf_settings_do_not_matter():
     energies = []
     for symmetry, natorb in ((False, True), (True, False), ("C2v", True)):
-        mf = hartree_fock("F 0 0 0; H 0 0 1.3", symmetry=symmetry)
+        mf = hartree_fock(LIH, symmetry=symmetry)
         mc = mcscf.CASSCF(mf, 2, 2, frozen=1).set(natorb=natorb)
         energies.append(energy(converge(mc), frozen=1))
     close(energies, energies[0], SAME)
@@ -101,8 +101,8 @@ def test_every_component_of_a_multiplet():
         lambda: converge(scf.RHF(molecule(LIH, symmetry=True)).sfx2c1e()),
         lambda: hartree_fock("Na 0 0 0; H 0 0 1.9", "lanl2dz", ecp={"Na": "lanl2dz"}),
         lambda: hartree_fock("He 0 0 0; ghost-Be 0 0 2", symmetry=True),
-        lambda: hartree_fock("Be 0 0 0", "6-31g*", cart=True, symmetry=True),
-        lambda: hartree_fock("Be 0 0 0", "cc-pvdz", symmetry=True),
+        lambda: hartree_fock("Ne 0 0 0", "6-31g*", cart=True, symmetry=True),
+        lambda: hartree_fock("Ne 0 0 0", "cc-pvdz", symmetry=True),
         hubbard,
     ],
     ids=["x2c", "ecp", "ghost", "cartesian", "SO3", "model"],
@@ -122,6 +122,7 @@ def test_density_fitting():
     assert 1e-7 < abs(result.e_tot - water_energy()) < 2e-4
 
 
+@pytest.mark.filterwarnings("ignore:remove_linear_dep")
 def test_linear_dependence():
     mol = molecule("He 0 0 0; ghost-He 0 0 1e-4", "cc-pvdz")
     mf = converge(scf.addons.remove_linear_dep(scf.RHF(mol), threshold=1e-6, lindep=1e-6))

@@ -60,6 +60,15 @@ def test_threads_and_several_passes(monkeypatch):
         close(problem.integrals.packed(), ao2mo.full(mf._eri, problem.orbitals))
 
 
+def test_cartesian_functions_without_stored_integrals():
+    mf = hartree_fock(LIH, "cc-pvdz", cart=True, symmetry=True)
+    eri, mf._eri = mf._eri, None
+    check_scf(prepare(mf), mf, eri)
+    fitted = prepare(mf, density_fit=True)
+    factors = fitted.integrals.factors()
+    close(factors.T @ factors, df.DF(mf.mol, "cc-pvdz-ri").ao2mo(fitted.orbitals))
+
+
 def test_casci_without_stored_integrals():
     mc = water().copy()
     mc._scf = mc._scf.copy()
