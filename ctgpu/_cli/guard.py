@@ -76,6 +76,8 @@ def _report(error: BaseException, terminal: Terminal, prefix: str) -> int:
     elif kind == "memory" and not isinstance(error, CTError):
         message = f"out of memory. {error}"
     last = getattr(error, "result", None)
+    if last is not None:
+        terminal.line(f"The last step:\n{last.summary()}")
     terminal.fail(kind, prefix + message, {} if last is None else {"last": last._as_dict()})
     return code
 

@@ -35,7 +35,8 @@ def run_single(given: Given, terminal: Terminal, comm: Any) -> int:
         terminal.status(f"Solving the {spaces.method}")
     reference = source.converge()
     spaces = Spaces(source.start, source.recipe, options)
-    terminal.status("Solving L-CTSD")
+    saved = given.get("checkpoint")
+    terminal.status(f"Resuming from {saved}" if saved and saved.exists() else "Solving L-CTSD")
     result = _api.run(reference, options, lambda step: terminal.line(_step_line(step)))
     if export is not None:
         hamiltonian = result.effective_hamiltonian()

@@ -13,7 +13,12 @@ from ctgpu._cli.flags import SHARED
 
 _NAMES = {flag.name for flag in SHARED} | {"bond", "distances"}
 _OPTION = re.compile(r"`(\w+)`|(?<![\w/.\\-])([a-z]+_[a-z]+\b(?![./\\]\w)|[a-z]+(?==))(=?)")
-_NEGATED = {"singles=False": "--no-singles", "density_fit=True": "--density-fit"}
+_SPELLINGS = {
+    "singles=False": "--no-singles",
+    "density_fit=True": "--density-fit",
+    "with comm": "with --mpi",
+    "result.summary()": "the summary of ctgpu run",
+}
 
 
 def with_flags(text: str) -> str:
@@ -23,7 +28,7 @@ def with_flags(text: str) -> str:
         name = match[1] or match[2]
         return f"--{name.replace('_', '-')}{' ' * bool(match[3])}" if name in _NAMES else match[0]
 
-    for keyword, spelling in _NEGATED.items():
+    for keyword, spelling in _SPELLINGS.items():
         text = text.replace(keyword, spelling)
     return _OPTION.sub(flag, text)
 

@@ -16,7 +16,7 @@ from pyscf import gto
 
 from ctgpu import _api, _ranks
 from ctgpu._backends.team import Team
-from ctgpu._errors import ConvergenceError, CTWarning
+from ctgpu._errors import ConvergenceError, CTWarning, InputError
 from ctgpu._files import PathLike, require_writable
 from ctgpu._options import Options
 from ctgpu._reference.sharing import require_same
@@ -169,7 +169,7 @@ class Scan:
                 point = replace(point, error=str(error))
             except (InputError, np.linalg.LinAlgError) as error:
                 # Once a point has worked, the options are sound and the fault is this point's.
-                if self._comm is not None or not any(map(self._progress.is_done, range(index))):
+                if team.size > 1 or not any(map(self._progress.is_done, range(index))):
                     raise
                 point = replace(point, error=str(error))
         notes = tuple(str(x.message) for x in caught if issubclass(x.category, CTWarning))
@@ -178,8 +178,10 @@ class Scan:
     def _reference(self, mol: gto.Mole, before: Carry | None) -> tuple[Any, Carry]:
         try:
             return reference_at(mol, self._recipe, before)
-        except (np.linalg.LinAlgError, RuntimeError) as error:
-            raise ConvergenceError(f"PySCF failed on the reference: {error}") from error
+        except InputError:
+            raise
+        except (ArithmeticError, AssertionError, RuntimeError, ValueError) as error:
+            raise ConvergenceError(f"PySCF failed on the reference: {error!r}") from error
 
 
 def _reference_energy(reference: Any, root: int | None) -> float:

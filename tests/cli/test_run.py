@@ -54,6 +54,20 @@ def test_with_no_active_space_the_reference_is_the_scf(shell):
     assert shell.json("run lih.xyz -b cc-pvdz")["e_tot"] == pytest.approx(known, abs=1e-6)
 
 
+def test_an_atom_with_nothing_to_correlate(shell):
+    Path("h.xyz").write_text("H 0 0 0")
+    assert shell.json("run h.xyz -b sto-3g --cas 1 1")["e_tot"] == pytest.approx(
+        -0.466582, abs=1e-6
+    )
+
+
+def test_a_checkpoint_resumes(shell):
+    shell(f"{H2} --checkpoint h2.h5 --max-steps 1", 3)
+    done = shell(f"{H2} --checkpoint h2.h5 --json")
+    assert "step  0" not in done.stderr
+    assert json.loads(done.stdout)["e_tot"] == pytest.approx(shell.json(H2)["e_tot"], abs=1e-7)
+
+
 def test_the_hamiltonian_follows_the_flags(shell):
     Path("bohr.xyz").write_text("2\n\nLi 0 0 0\nH 0 0 3\n")
     found = shell.json(

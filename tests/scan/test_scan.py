@@ -148,6 +148,14 @@ def test_the_orbitals_pass_over_a_failed_reference(short, monkeypatch):
     assert curve.e_tot[2] == pytest.approx(short.e_tot[2], abs=1e-7)
 
 
+def test_a_refusal_ends_the_scan_only_if_no_point_has_worked(solves):
+    solves.faults = dict.fromkeys([0, 2], InputError("refused"))
+    with pytest.raises(InputError, match="refused"):
+        ctgpu.scan(H2, distances=[0.7, 0.8])
+    with pytest.warns(CTWarning, match="Point 1 .* refused"):
+        assert not ctgpu.scan(H2, distances=[0.7, 0.8]).converged
+
+
 def test_a_full_disk_loses_no_saved_point(short, solves, tmp_path, monkeypatch):
     real = Path.write_bytes
 

@@ -38,7 +38,8 @@ def converge(start: Start, recipe: Recipe) -> Any:
             f"the active space has {_count_states(start)} states of this spin in irrep {name}, "
             f"and {recipe.states} are asked for; change `cas`, `states` or `state_symmetry`"
         )
-    return _solve(start, recipe.states, recipe.casscf, _TIGHT)
+    optimise = recipe.casscf and start.n_active < start.orbitals.shape[1]
+    return _solve(start, recipe.states, optimise, _TIGHT)
 
 
 def survey(start: Start, states: int) -> dict[int, list[float]]:
