@@ -86,7 +86,7 @@ def hubbard(packing=8):
     mol = gto.M(verbose=0)
     mol.nelectron, mol.incore_anyway = 6, True
     eri = np.zeros((6,) * 4)
-    eri[np.diag_indices(6, 4)] = 2.0
+    eri[np.diag_indices(6, 4)] = 0.8
     mf = scf.RHF(mol)
     mf.get_hcore = lambda *_: -np.eye(6, k=1) - np.eye(6, k=-1)
     mf.get_ovlp = lambda *_: np.eye(6)
