@@ -37,6 +37,7 @@ def inputs(recipe: Recipe, frozen_irreps: Sequence[str]) -> tuple[str, str]:
     frozen = Counter(frozen_irreps)
     held = frozen if recipe.freeze_in_casscf else Counter()
     alpha, beta = recipe.electrons
+    pairs = {k: n // 2 if isinstance(n, int) else n[1] for k, n in recipe.scf_electrons.items()}
     casscf = [
         "&GATEWAY",
         f"coord\n{len(recipe.atoms)}\n",
@@ -45,7 +46,7 @@ def inputs(recipe: Recipe, frozen_irreps: Sequence[str]) -> tuple[str, str]:
         f"group={generators}",
         "&SEWARD",
         "&SCF",
-        f"occupied={row({irrep: n // 2 for irrep, n in recipe.scf_electrons.items()})}",
+        f"occupied={row(pairs)}",
         "&RASSCF",
         f"nactel={alpha + beta} 0 0",
         f"spin={alpha - beta + 1}",

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import hashlib
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -37,7 +38,7 @@ class Recipe:
     electrons: tuple[int, int]  # active α and β electrons
     state: str
     frozen: int
-    scf_electrons: dict[str, int | tuple[int, int]]  # the configuration of the starting SCF
+    scf_electrons: Mapping[str, int | tuple[int, int]]  # the configuration of the starting SCF
     scf_spin: int = 0
     freeze_in_casscf: bool = False  # keep the frozen orbitals as the SCF left them
     conv_tol: float = 1e-11

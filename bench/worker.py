@@ -10,6 +10,7 @@ import copy
 import json
 import resource
 import sys
+from importlib import import_module
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -85,9 +86,7 @@ def nevpt2(mc: Any, frozen: int) -> Record:
 
 def gemm(backend: str, size: int = 3000) -> Record:
     """The best rate of a square matrix product in each precision, in flop/s."""
-    xp = np
-    if backend == "cuda":
-        import cupy as xp
+    xp = import_module("cupy" if backend == "cuda" else "numpy")
     rates = {}
     for dtype in ("float64", "float32"):
         a = xp.asarray(np.random.default_rng(0).random((size, size), dtype))
