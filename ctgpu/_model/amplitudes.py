@@ -64,11 +64,15 @@ class Snapshot:
             sizes, half = [len(p) for p in places], shape.n_rows
             for h, matrix in enumerate(shape.matrices(block.of(self.values))):
                 top = np.argsort(-np.abs(matrix), axis=None)[: 2 * count]
-                for row, column in zip(*np.unravel_index(top, matrix.shape), strict=True) if top.size else ():
+                for row, column in (
+                    zip(*np.unravel_index(top, matrix.shape), strict=True) if top.size else ()
+                ):
                     at = np.unravel_index(shape.rows.elements[h][row], sizes[:half])
                     at += np.unravel_index(shape.columns.elements[h][column], sizes[half:])
                     index = [int(p[k]) for p, k in zip(places, at, strict=True)]
-                    holes, particles = zip(*sorted(zip(index[half:], index[:half], strict=True)), strict=True)
+                    holes, particles = zip(
+                        *sorted(zip(index[half:], index[:half], strict=True)), strict=True
+                    )
                     found.add(Amplitude(round(float(matrix[row, column]), 10), holes, particles))
         return sorted((a for a in found if a.value), key=lambda a: (-abs(a.value), a))[:count]
 
@@ -80,7 +84,9 @@ class Snapshot:
         for block, labels in zip(blocks, ("ai", "abij"), strict=True):
             tensor = block.layout.to_dense(block.of(self.values))
             for x in labels:
-                turn = overlap[np.ix_(old.ranges[x].positions(old.all), new.ranges[x].positions(new.all))]
+                turn = overlap[
+                    np.ix_(old.ranges[x].positions(old.all), new.ranges[x].positions(new.all))
+                ]
                 tensor = np.tensordot(tensor, turn, (0, 0))
             dense.append(tensor)
         return dense
@@ -89,7 +95,9 @@ class Snapshot:
 def _part(orbitals: Orbitals, t: list[Real], labels: str, order: str) -> Real:
     """`t[labels]` with its axes in another order."""
     whole = orbitals.box("ai" if len(labels) == 2 else "abij")
-    places: list[Index] = [orbitals.ranges[x].positions(s) for x, s in zip(labels, whole, strict=True)]
+    places: list[Index] = [
+        orbitals.ranges[x].positions(s) for x, s in zip(labels, whole, strict=True)
+    ]
     return t[len(labels) // 4][np.ix_(*places)].transpose([labels.index(x) for x in order])
 
 
@@ -107,7 +115,11 @@ def restore(y: Array, snapshot: Snapshot, equations: Equations, problem: Problem
             (a, labels), (b, other) = (*placements(excitation, part), (0.0, part.labels))[:2]
             order = excitation.outer + part.inner
             x = a * _part(orbitals, t, labels, order) - b * _part(orbitals, t, other, order)
-            x = x.reshape(sum(block.layout.rows.dims), -1) / (a * a - b * b) / (1 + excitation.doubled)
+            x = (
+                x.reshape(sum(block.layout.rows.dims), -1)
+                / (a * a - b * b)
+                / (1 + excitation.doubled)
+            )
             targets.append((x, tensor.blocks[0].layout.columns.elements))
         parts, _ = directions.matrices(k)
         for h, matrix in enumerate(block.layout.matrices(block.of(flat))):

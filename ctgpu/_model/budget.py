@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from ctgpu._backends.team import Team
+from ctgpu._engine.layout import group
 from ctgpu._engine.tensors import Record
 from ctgpu._engine.tiling import Tiling
 from ctgpu._errors import MemoryLimitError
@@ -17,7 +18,7 @@ from ctgpu._model.transformation import Transformation
 from ctgpu._theory.excitations import EXCITATIONS, is_contracted
 
 MB = 1e6
-_TRANSFORM_COPIES = 2.25
+_TRANSFORM_COPIES = 2
 """The peak of the integral transformation, in units of its result."""
 
 
@@ -104,14 +105,15 @@ class Cost:
         pairs = n * (n + 1) // 2
         if fitting is not None:
             return 8 * 3 * fitting.size * pairs
-        ranks = self.resources.ranks
+        ranks, orbitals = self.resources.ranks, self.plans.orbitals
+        width = max(group(orbitals.order, orbitals.box("pq"), triangle=True).dims)
         if batch is None and ranks > 1:  # a share of the rows, and then blocks on their way
-            share = pairs * sum(range(n, 0, -ranks))
+            share = width * sum(range(n, 0, -ranks))
             block = max(
                 (shape.size for move in self.transfers for shape in move.sources), default=0
             )
             return round(8 * max(_TRANSFORM_COPIES * share, share + 2 * block))
-        return round(8 * _TRANSFORM_COPIES * pairs * (pairs if batch is None else batch * n))
+        return round(8 * _TRANSFORM_COPIES * width * (pairs if batch is None else batch * n))
 
     @cached_property
     def batch(self) -> int | None:
@@ -140,7 +142,7 @@ class Cost:
         return max(self.solver, self.overlaps, self.loading + beside)
 
     def fits(self) -> bool:
-        """Whether it all fits. The cheap tests come first, so that hopeless plans are not compiled."""
+        """Whether it all fits. Cheap tests come first, so hopeless plans are not compiled."""
         limit, host = self.resources.device, self.resources.host
         if max(self.stored, self.overlaps) > limit or self.peak > limit:
             return False

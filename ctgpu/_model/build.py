@@ -14,7 +14,6 @@ from ctgpu._reference.problem import Problem
 from ctgpu._theory.truncation import Truncation
 
 
-
 def build(
     machine: Machine,
     cost: Cost,
@@ -26,7 +25,9 @@ def build(
     """The equations of a problem. The 3-RDM is used if the cost has room for one."""
     plans, backend, orbitals = cost.plans, machine.backend, cost.plans.orbitals
     with machine.clock("integrals"):
-        bare, virtuals = integrals.load(machine, plans, cost.transfers, problem, factors, cost.batch)
+        bare, virtuals = integrals.load(
+            machine, plans, cost.transfers, problem, factors, cost.batch
+        )
     with machine.clock("densities"):
         occupations = problem.occupations[orbitals.active.positions(orbitals.all)]
         dm3 = problem.dm3(backend) if problem.dm3 and cost.resources.density else None

@@ -21,7 +21,10 @@ class ActiveState(NamedTuple):
     def of(cls, problem: Problem) -> ActiveState:
         """A problem's densities, in the caller's active orbitals."""
         active = np.concatenate(
-            [np.repeat([False, True, False], n) for n in zip(problem.n_core, problem.n_active, problem.n_virtual, strict=True)]
+            [
+                np.repeat([False, True, False], n)
+                for n in zip(problem.n_core, problem.n_active, problem.n_virtual, strict=True)
+            ]
         )
         u = problem.active_rotation
         return cls(turned(np.diag(problem.occupations[active]), u), turned(problem.dm2, u))
@@ -60,7 +63,9 @@ def active_blocks(backend: Backend, plans: Plans, operator: Array) -> tuple[Real
     """The all-active parts of the first chunk of an operator, on the host."""
     active = plans.orbitals.active.positions(plans.orbitals.holes)
     f, v = (
-        block.layout.to_dense(backend.download(block.of(operator)))[np.ix_(*[active] * len(block.axes))]
+        block.layout.to_dense(backend.download(block.of(operator)))[
+            np.ix_(*[active] * len(block.axes))
+        ]
         for block in (plans.near.f.blocks[0], plans.near.v.blocks[0])
     )
     return f, v

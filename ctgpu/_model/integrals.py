@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -37,19 +37,27 @@ def _pairs_by_irrep(orbitals: Orbitals, box: Box) -> list[Index]:
     return [pairs[elements] for elements in group(orbitals.order, box).elements]
 
 
+def _columns_by_irrep(orbitals: Orbitals, box: Box) -> list[Index]:
+    """The same, counting only the pairs of that irrep."""
+    members = _members(orbitals)
+    return [np.searchsorted(*x) for x in zip(members, _pairs_by_irrep(orbitals, box), strict=True)]
+
+
+@lru_cache(maxsize=1)
+def _members(orbitals: Orbitals) -> list[Index]:
+    """The pairs of the packed triangle that belong to each irrep."""
+    irreps = orbitals.all.irreps()
+    product = np.bitwise_xor.outer(irreps, irreps)[np.tril_indices(len(irreps))]
+    return [np.flatnonzero(product == h) for h in range(orbitals.order)]
+
+
 class Factors:
     """Fitted integrals, with the fitting functions combined to belong to irreps."""
 
     def __init__(self, factors: Callable[[], Real], orbitals: Orbitals, team: Team) -> None:
         """The combinations are not unique, so rank 0 makes them for all."""
         self.orbitals = orbitals
-        irreps = orbitals.all.irreps()
-        product = np.bitwise_xor.outer(irreps, irreps)[np.tril_indices(len(irreps))]
-        self.column = np.empty(len(product), dtype=np.intp)
-        members = [np.flatnonzero(product == h) for h in range(orbitals.order)]
-        for pairs in members:
-            self.column[pairs] = np.arange(len(pairs))
-        self.matrices = team.on_first(lambda: self._by_irrep(factors(), members))
+        self.matrices = team.on_first(lambda: self._by_irrep(factors(), _members(orbitals)))
         self.space = Space.of([len(matrix) for matrix in self.matrices])
 
     @staticmethod
@@ -65,8 +73,8 @@ class Factors:
 
     def block(self, box: Box) -> Real:
         """`B[Q, box]` in the layout `[Q | box]`."""
-        pairs = zip(self.matrices, _pairs_by_irrep(self.orbitals, box), strict=True)
-        return np.concatenate([m.take(self.column[p], axis=1).ravel() for m, p in pairs])
+        pairs = zip(self.matrices, _columns_by_irrep(self.orbitals, box), strict=True)
+        return np.concatenate([m.take(p, axis=1).ravel() for m, p in pairs])
 
 
 class _Exact:
@@ -77,13 +85,13 @@ class _Exact:
 
     @cached_property
     def _packed(self) -> Real:
-        return self.integrals.packed()
+        return self.integrals.pairs(*np.tril_indices(self.orbitals.all.size))
 
     def block(self, shape: Layout) -> Real:
         """`(rows|columns)` in a layout."""
         flat = np.empty(shape.size)
         matrices = shape.matrices(flat)
-        columns = _pairs_by_irrep(self.orbitals, shape.columns.spaces)
+        columns = _columns_by_irrep(self.orbitals, shape.columns.spaces)
         if self.batch is None:
             rows = _pairs_by_irrep(self.orbitals, shape.rows.spaces)
             for matrix, r, c in zip(matrices, rows, columns, strict=True):
@@ -91,8 +99,8 @@ class _Exact:
             return flat
         first, second = (space.positions(self.orbitals.all) for space in shape.rows.spaces)
         for start in range(0, len(first), self.batch):
-            part = self.integrals.rows(first[start : start + self.batch], second)
-            part = part.reshape(-1, part.shape[-1])
+            some = first[start : start + self.batch]
+            part = self.integrals.pairs(np.repeat(some, len(second)), np.tile(second, len(some)))
             for matrix, r, c in zip(matrices, shape.rows.elements, columns, strict=True):
                 r = r - start * len(second)
                 inside = (r >= 0) & (r < len(part))
@@ -115,9 +123,8 @@ class _Spread:
 
     def block(self, shape: Layout) -> Real:
         """`(rows|columns)` in a layout. Collective: each rank asks for a block of its own."""
-        rows, columns = (
-            _pairs_by_irrep(self.orbitals, side.spaces) for side in (shape.rows, shape.columns)
-        )
+        rows = _pairs_by_irrep(self.orbitals, shape.rows.spaces)
+        columns = _columns_by_irrep(self.orbitals, shape.columns.spaces)
         answers = self._serve(list(zip(rows, columns, strict=True)))
         flat = np.empty(shape.size)
         for rank, answer in enumerate(answers):

@@ -67,7 +67,7 @@ class Overlap:
         """The overlap of the bare operators, by irrep."""
         matrices = [self.backend.xp.zeros((at[-1], at[-1])) for at in self.starts]
         for (i, j), text in self.excitation.overlap.items():
-            if not (self.extent or (i, j) == (0, 0) and not self.boxes[0]):
+            if not (self.extent or ((i, j) == (0, 0) and not self.boxes[0])):
                 continue
             for matrix, at, block in zip(
                 matrices, self.starts, self._blocks(text, i, j), strict=True

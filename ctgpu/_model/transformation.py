@@ -76,7 +76,9 @@ class Transformation:
     ) -> None:
         self.machine, self.plans = machine, plans
         self.bare, self.virtuals, self.contracted = bare, virtuals, contracted
-        self.t = {dtype: machine.allocate(plans.amplitudes, dtype) for dtype in (DOUBLE, SINGLE)}
+        self.t: Both = {
+            dtype: machine.allocate(plans.amplitudes, dtype) for dtype in (DOUBLE, SINGLE)
+        }
         """The amplitudes. The caller sets the float64 ones before `begin`."""
         self.total = machine.backend.empty(plans.operator.chunks[0].size, DOUBLE)
         self.mean = machine.backend.empty(plans.brief.chunks[0].size, DOUBLE)
@@ -87,9 +89,10 @@ class Transformation:
         self.flops: Counter[str] = Counter()
 
     @staticmethod
-    def footprint(plans: Plans, one_body: bool = False) -> list[tuple[Record, int]]:
+    def footprint(plans: Plans) -> list[tuple[Record, int]]:
         """The records held by a transformation and its arguments, with the bytes per element."""
-        held = [
+        return [
+            (plans.virtuals, 12),
             (plans.operator, 12 + 3 * 8),
             (plans.contracted, 12),
             (plans.amplitudes, 12),
@@ -98,11 +101,11 @@ class Transformation:
             (plans.ladder, 2 * 8),
             (plans.echo, 2 * 8),
         ]
-        return held if one_body else [*held, (plans.virtuals, 12)]
 
     def run(self, plan: Plan, dtype: DTypeLike, *arguments: Arrays) -> None:
         """Replay a plan that is part of a commutator, and count its arithmetic."""
-        self.machine.run(plan, dtype, *arguments)
+        with self.machine.clock("commutators"):
+            self.machine.run(plan, dtype, *arguments)
         self.flops[np.dtype(dtype).name] += plan.flops
 
     def begin(self) -> None:
@@ -111,16 +114,18 @@ class Transformation:
         self.machine.assign(self.plans.amplitudes, self.t[SINGLE], self.t[DOUBLE])
         backend.combine(self.total, [1.0], [bare])
         backend.combine(self.mean, [1.0], [bare[: self.mean.size]])
-        self._order, self._dtype, self._prepared = 0, DOUBLE, False
+        self._order, self._prepared = 0, False
+        self._dtype: DTypeLike = DOUBLE
         for pool in (self.operators, self.ladders, self.echoes):
             pool.reset()
 
     def add_term(self, single: bool, last: bool) -> float:
         """Add the next term, and return the norm of the blocks of it that the residual reads.
 
-        After a term in `single` precision the others are too. The `last` has only those blocks.
+        After a term in `single` precision the others are too. The `last` has only those blocks,
+        and is small enough for single precision at any tolerance.
         """
-        dtype = SINGLE if single else self._dtype
+        dtype = SINGLE if single or last else self._dtype
         if self._order == 0:
             self._start(dtype)
         elif dtype is not self._dtype:
@@ -128,7 +133,8 @@ class Transformation:
         self._dtype = dtype
         self._order += 1
         self.n_commutators += 1
-        term = self._last_term() if last else self._full_term()
+        with self.machine.clock("commutators"):
+            term = self._last_term() if last else self._full_term()
         weight, n = 1 / factorial(self._order), self.mean.size
         total = self.total[: term.size]
         self.machine.backend.combine(total, [1.0, weight], [total, term])

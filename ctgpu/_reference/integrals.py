@@ -33,16 +33,8 @@ class ExactIntegrals:
     def _transform(self) -> Transformation:
         return Transformation(self.repulsion, self.orbitals, self.irreps, self.symmetry)
 
-    def packed(self) -> Real:
-        return self._transform(*np.tril_indices(len(self.irreps)), scratch=0.75)
-
     def pairs(self, p: Index, q: Index) -> Real:
-        return self._transform(p, q, scratch=1)
-
-    def rows(self, first: Index, second: Index) -> Real:
-        p, q = np.repeat(first, len(second)), np.tile(second, len(first))
-        rows = self._transform(p, q, scratch=2)
-        return rows.reshape(len(first), len(second), rows.shape[1])
+        return self._transform(p, q)
 
     def factors(self) -> Real:
         raise TypeError("Exact integrals have no factors.")
@@ -65,13 +57,7 @@ class FittedIntegrals:
     orbitals: Real
     n_fitting: int
 
-    def packed(self) -> Real:
-        raise TypeError("Fitted integrals are read through their factors.")
-
     def pairs(self, p: Index, q: Index) -> Real:
-        raise TypeError("Fitted integrals are read through their factors.")
-
-    def rows(self, first: Index, second: Index) -> Real:
         raise TypeError("Fitted integrals are read through their factors.")
 
     def factors(self) -> Real:

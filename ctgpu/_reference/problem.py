@@ -21,14 +21,11 @@ class Integrals(Protocol):
     n_fitting: int
     """The number of fitting functions, or 0 for exact integrals."""
 
-    def packed(self) -> Real:
-        """Exact integrals: all `(pq|rs)`, over the pairs `p >= q` and `r >= s` in PySCF's order."""
-
     def pairs(self, p: Index, q: Index) -> Real:
-        """Exact integrals: `(p[k] q[k]|rs)` with shape `(len(p), pairs r >= s)`."""
+        """Exact integrals: row `k` holds `(p[k] q[k]|rs)` for the pairs `r >= s` of its irrep.
 
-    def rows(self, first: Index, second: Index) -> Real:
-        """Exact integrals: `(pq|rs)` with shape `(len(first), len(second), pairs r >= s)`."""
+        They keep PySCF's order, and zeros pad the rows to the irrep that has the most pairs.
+        """
 
     def factors(self) -> Real:
         """Fitted integrals: `B[Q, pairs p >= q]`, with `(pq|rs) = sum_Q B[Q, pq] B[Q, rs]`."""
@@ -61,7 +58,7 @@ class Problem:
     n_frozen: int
     irrep_names: tuple[str, ...]
     e_ref: float
-    """The (weighted mean) energy of the reference, checked against these integrals and densities."""
+    """The (weighted mean) energy of the reference, checked against integrals and densities."""
     weights: tuple[float, ...]
     """The weight of each state in the densities: `(1.0,)` unless they are state-averaged."""
     fock: Real

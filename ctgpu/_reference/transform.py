@@ -69,19 +69,16 @@ class Transformation:
         self.width = int(np.clip(_BATCH // n**2, 8, 256))
         self.threaded = n**4 > 4 * _SMALL
 
-    def __call__(self, p: Index, q: Index, scratch: float) -> Real:
-        """`(p[k] q[k]|rs)` at `[k, pair r >= s]`. Elements that symmetry forbids are zero.
-
-        Half-transformed integrals take at most `scratch` times the result's memory, or 8 MB.
-        """
-        m = self.orbitals.shape[1]
-        out = np.zeros((len(p), m * (m + 1) // 2))
+    def __call__(self, p: Index, q: Index) -> Real:
+        """See `Integrals.pairs`. Half-transformed integrals take 3/4 as much, or 8 MB."""
+        r, s = np.tril_indices(len(self.irreps))
+        out = np.zeros((len(p), np.bincount(self.irreps[r] ^ self.irreps[s]).max()))
         products = self.irreps[p] ^ self.irreps[q]
         kinds = self.orbital_kinds[p] ^ self.orbital_kinds[q]
         for kind in np.unique(kinds):
             chosen = np.flatnonzero(self.kinds[self.mu] ^ self.kinds[self.nu] == kind)
             rows = np.flatnonzero(kinds == kind)
-            step = max(1, max(int(scratch * out.size), _SMALL) // len(chosen))
+            step = max(1, max(3 * out.size // 4, _SMALL) // len(chosen))
             for start in range(0, len(rows), step):
                 some = rows[start : start + step]
                 some = some[np.argsort(products[some], kind="stable")]
@@ -170,8 +167,7 @@ class Transformation:
                     np.matmul(heads[first], one.reshape(len(one), -1), out=two)
             values = results.take(lower, axis=0)
             values += results.take(upper, axis=0)
-            for row, column in zip(rows[columns].tolist(), values.T, strict=True):
-                out[row][allowed[product]] = column
+            out[rows[columns], : len(values)] = values.T
 
         tasks = [
             (product, slice(start, min(start + 2 * self.width, stop)))

@@ -117,7 +117,19 @@ def check_problem(problem, hcore, eri, core, active, densities=None, tolerance=1
         assert len(factors) == problem.integrals.n_fitting
         close(factors.T @ factors, expected, tolerance)
     else:
-        close(problem.integrals.packed(), expected, tolerance)
+        close(packed(problem), expected, tolerance)
+
+
+def packed(problem, p=None, q=None):
+    """`(p[k] q[k]|rs)` over all pairs `r >= s`, with zeros where symmetry forbids them."""
+    counts = np.sum([problem.n_core, problem.n_active, problem.n_virtual], axis=0)
+    irreps = np.repeat(np.arange(len(counts)), counts)
+    r, s = np.tril_indices(len(irreps))
+    p, q = (r, s) if p is None else (p, q)
+    allowed = (irreps[p] ^ irreps[q])[:, None] == irreps[r] ^ irreps[s]
+    rows, full = problem.integrals.pairs(p, q), np.zeros(allowed.shape)
+    full[allowed] = rows[np.arange(rows.shape[1]) < allowed.sum(axis=1)[:, None]]
+    return full
 
 
 def check_cas(problem, mc, densities=None, eri=None, tolerance=1e-8):

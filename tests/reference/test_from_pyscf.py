@@ -19,6 +19,7 @@ from .systems import (
     exact_densities,
     hartree_fock,
     molecule,
+    packed,
     water,
 )
 
@@ -287,7 +288,7 @@ def test_the_callers_objects_are_untouched():
     before = [dict(vars(each)) for each in objects]
     ci, orbitals = mc.ci.copy(), mc.mo_coeff.copy()
     prepare(mc, frozen=1).integrals.factors()
-    prepare(direct).integrals.packed()
+    packed(prepare(direct))
     prepare(direct, density_fit=True).integrals.factors()
     for each, old in zip(objects, before, strict=True):
         assert vars(each).keys() == old.keys()

@@ -19,6 +19,7 @@ from .systems import (
     close,
     hartree_fock,
     molecule,
+    packed,
     water,
 )
 
@@ -45,11 +46,11 @@ def test_packed_and_rows(system, stored):
     problem = prepare(mf, frozen=[0, 20, 21])
     close(problem.e_ref, mf.e_tot)
     expected = ao2mo.full(eri, problem.orbitals)
-    close(problem.integrals.packed(), expected)
+    close(packed(problem), expected)
     pair = lib.square_mat_in_trilu_indices(problem.orbitals.shape[1])
     for first, second in (([3], range(20)), ([19, 2, 7, 8], [8, 0]), ([], [1])):
-        first, second = np.array(first, dtype=int), np.array(second)
-        close(problem.integrals.rows(first, second), expected[pair[np.ix_(first, second)]])
+        p, q = np.repeat(np.array(first, dtype=int), len(second)), np.tile(second, len(first))
+        close(packed(problem, p, q), expected[pair[p, q]])
 
 
 def test_threads_and_several_passes(monkeypatch):
@@ -57,7 +58,7 @@ def test_threads_and_several_passes(monkeypatch):
     problem = prepare(mf, frozen=range(20, 36))
     monkeypatch.setattr(transform, "_SMALL", 1)
     with lib.with_omp_threads(3):
-        close(problem.integrals.packed(), ao2mo.full(mf._eri, problem.orbitals))
+        close(packed(problem), ao2mo.full(mf._eri, problem.orbitals))
 
 
 def test_cartesian_functions_without_stored_integrals():
@@ -88,9 +89,9 @@ def test_memory_stays_near_the_result():
     mf = scf.RHF(molecule(NITROGEN, "cc-pvtz")).run()
     with lib.with_omp_threads(1):
         problem, setup = peak_of(lambda: prepare(mf))
-        packed, peak = peak_of(problem.integrals.packed)
-    assert setup < packed.nbytes / 3
-    assert peak < 2.1 * packed.nbytes
+        whole, peak = peak_of(lambda: problem.integrals.pairs(*np.tril_indices(mf.mol.nao)))
+    assert setup < whole.nbytes / 3
+    assert peak < 2.1 * whole.nbytes
 
 
 @pytest.mark.parametrize("fitted_scf", [True, False])

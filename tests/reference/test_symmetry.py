@@ -17,6 +17,7 @@ from .systems import (
     exact_densities,
     hartree_fock,
     molecule,
+    packed,
     rotated,
     water,
 )
@@ -127,8 +128,8 @@ def test_a_slightly_distorted_geometry_has_only_second_order_errors():
     mf = converge(scf.RHF(molecule("O 0 0 0; H 0 0.8 0.6; H 0 -0.8 0.6000003", symmetry=True)))
     problem = prepare(mf)
     assert len(problem.irrep_names) == 4
-    packed, exact = problem.integrals.packed(), ao2mo.full(mf._eri, problem.orbitals)
-    assert np.abs(packed - exact)[packed != 0].max() < 1e-11
+    ours, exact = packed(problem), ao2mo.full(mf._eri, problem.orbitals)
+    assert np.abs(ours - exact)[ours != 0].max() < 1e-11
 
 
 def test_degenerate_natural_orbitals_stay_within_irreps():

@@ -66,13 +66,18 @@ class RandomSystem:
         positions = [space.positions(self.orbitals.all) for space in block.layout.spaces]
         return dense.transpose(block.axes)[np.ix_(*positions)]
 
+    def pairs(self, p, q):
+        r, s = np.tril_indices(self.n)
+        rows = np.zeros((len(p), len(r)))
+        for row, i, j in zip(rows, p, q, strict=True):
+            allowed = self.irreps[r] ^ self.irreps[s] == self.irreps[i] ^ self.irreps[j]
+            row[: allowed.sum()] = self.v[i, r, j, s][allowed]
+        return rows
+
     def transformation(self, decomposition="mk", tiles=0, fitted=False, batch=None, backend=None):
         lower = np.tril_indices(self.n)
         packed = self.b[:, lower[0], lower[1]]
-        source = SimpleNamespace(
-            packed=lambda: packed.T @ packed,
-            rows=lambda p, q: np.einsum("Qpq,Qx->pqx", self.b[:, p][:, :, q], packed),
-        )
+        source = SimpleNamespace(pairs=self.pairs)
         problem = SimpleNamespace(fock=self.normal_ordered(self.h, self.v), integrals=source)
         factors = integrals.Factors(lambda: packed, self.orbitals, Team()) if fitted else None
         shape = Shape(self.orbitals, factors and factors.space, decomposition, strong=False)
