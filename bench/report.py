@@ -149,6 +149,7 @@ def plot(run: Record, path: Path) -> None:
             bars.bar_label(drawn, fmt="%.3g", fontsize=8)
             bars.legend()
     bars.set_xticks(range(len(raced)), [CASES[name].title.replace(", ", "\n") for name in raced])
+    bars.set_ylim(bottom=0.01)
     bars.set(ylabel="seconds", title="From the converged reference to the energy")
     bars.set_visible(bool(raced))
     lines.set_visible(bool(series))

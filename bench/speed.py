@@ -33,8 +33,10 @@ SAME_ENERGY = 1e-6  # Eh, between two programs' CASSCF
 class Race:
     """Measures cases in turn, trying first the setting with which each peer last did best."""
 
-    def __init__(self, backend: str, peers: Sequence[str], repeats: int, budget: float) -> None:
-        self.backend, self.peers = backend, peers
+    def __init__(
+        self, backend: str, peers: Sequence[str], repeats: int, budget: float, timeout: float
+    ) -> None:
+        self.backend, self.peers, self.timeout = backend, peers, timeout
         self.measure = partial(timing.measure, repeats=repeats, budget=budget)
         self.favourite: dict[str, Setting] = {}
         self.ccsd: dict[str, Record] = {}
@@ -87,7 +89,8 @@ class Race:
             with molcas.prepared(recipe, reference["frozen_irreps"]) as folder:
                 record = self._tuned(peer, partial(molcas.caspt2, folder), timing.molcas_settings())
             return _same_casscf(record, reference)
-        tuned = partial(self._tuned, peer, partial(run_worker, peer, name), timing.pyscf_settings())
+        run = partial(run_worker, peer, name, timeout=self.timeout)
+        tuned = partial(self._tuned, peer, run, timing.pyscf_settings())
         if peer == "NEVPT2":
             return tuned()
         key = repr(replace(recipe, symmetry=True))  # PySCF's CCSD makes no use of symmetry
@@ -137,6 +140,12 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         default=60,
         help="seconds for one method on one case, after which it is not run again (default: 60)",
     )
+    add(
+        "--timeout",
+        type=float,
+        default=120,
+        help="seconds after which one run of NEVPT2 or CCSD is stopped (default: 120)",
+    )
     add("--out", type=Path, default=OUT, help="folder for speed.md, speed.json and speed.png")
     arguments = parser.parse_args(argv)
     if arguments.repeats < 1:
@@ -148,7 +157,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _arguments(argv)
     chosen = {*arguments.cases, *(GROWTH if "growth" in arguments.cases else ())}
     arguments.out.mkdir(parents=True, exist_ok=True)
-    race = Race(arguments.backend, arguments.peers, arguments.repeats, arguments.budget)
+    race = Race(
+        arguments.backend, arguments.peers, arguments.repeats, arguments.budget, arguments.timeout
+    )
     run: Record = {"version": FORMAT_VERSION, "machine": _machine(arguments.backend), "cases": {}}
     for name in CASES:
         if name in chosen:  # written after each case, so that an interrupted run leaves its figures

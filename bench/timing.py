@@ -31,14 +31,22 @@ def environment(setting: Setting) -> Setting:
     return {k: v for k, v in os.environ.items() if not k.startswith(tuning)} | setting
 
 
-def run_worker(method: str, case: str, setting: Setting, **options: Any) -> Record:
-    done = subprocess.run(
-        [sys.executable, "-m", "bench.worker", method, case, json.dumps(options)],
-        cwd=Path(__file__).parent.parent,
-        env=environment(setting),
-        capture_output=True,
-        text=True,
-    )
+def run_worker(
+    method: str, case: str, setting: Setting, timeout: float | None = None, **options: Any
+) -> Record:
+    try:
+        done = subprocess.run(
+            [sys.executable, "-m", "bench.worker", method, case, json.dumps(options)],
+            cwd=Path(__file__).parent.parent,
+            env=environment(setting),
+            capture_output=True,
+            text=True,
+            timeout=timeout,
+        )
+    except subprocess.TimeoutExpired:
+        raise RunError(
+            f"still running after {timeout:g} s; raise --timeout to see it end"
+        ) from None
     if done.returncode:
         lines = done.stderr.strip().splitlines()
         raise RunError(lines[-1] if lines else f"exit status {done.returncode}")
@@ -78,7 +86,7 @@ def measure(
 
     def time_is_left(limit: float) -> bool:
         runs = len(trials) + len(failures)
-        return not trials or (perf_counter() - start) * (runs + 1) / runs < limit
+        return not runs or (perf_counter() - start) * (runs + 1) / runs < limit
 
     for setting in settings:
         if not time_is_left(0.6 * budget):
