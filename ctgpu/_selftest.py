@@ -126,9 +126,10 @@ def replayed(backend: Backend, cases: Iterable[samples.Sample]) -> Pairs:
 def _sorts(dtype: DTypeLike, backend: Backend) -> Pairs:
     small = (samples.random_sort(seed, 1 << seed % 4, dtype) for seed in range(40))
     yield from replayed(backend, small)
+    shapes: list[tuple[int, Any]] = [(1, 40), (1, (3, 70, 2, 90)), (2, 16), (4, 9)]
     tiled = (
         samples.random_sort(seed, g, dtype, extent=extent, n_sources=4)
-        for seed, (g, extent) in enumerate([(1, 40), (1, (3, 70, 2, 90)), (2, 16), (4, 9)] * 2)
+        for seed, (g, extent) in enumerate(shapes * 2)
     )
     yield from replayed(backend, tiled)
 
@@ -267,9 +268,10 @@ def _solve_like_numpy(backend: Backend) -> Pairs:
 
 
 def _solve_known(backend: Backend) -> Pairs:
-    mf = scf.RHF(gto.M(atom="Be", basis="sto-3g", verbose=0)).run(conv_tol=1e-12)
+    molecule = gto.M(atom="O; H 1 1.0; H 1 1.0 2 104.5", basis="dz", symmetry=True, verbose=0)
+    mf = scf.RHF(molecule).run(conv_tol=1e-12)
     # The L-CTSD and RHF energies in the test suite of Forte, which shares no code with ctgpu.
-    yield solve(mf, backend=backend.name, conv_tol=1e-8).e_corr, -14.41373563034 + 14.351880476202
+    yield solve(mf, backend=backend.name, conv_tol=1e-6).e_corr, -76.158509610587 + 76.00567942583
 
 
 CHECKS = {
@@ -286,5 +288,5 @@ CHECKS = {
     "contract": Check(_contract, 1e-12),
     "eigh": Check(_eigh, 1e-11),
     "HF/6-31G against NumPy": Check(_solve_like_numpy, 1e-9),
-    "Be/STO-3G against Forte": Check(_solve_known, 1e-6),
+    "H2O/DZ against Forte": Check(_solve_known, 1e-6),
 }

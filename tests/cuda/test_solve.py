@@ -15,10 +15,14 @@ from bench import molecules
 from ctgpu._api import estimate, estimate_shape
 from ctgpu._backends.cuda import costs
 from ctgpu._backends.cuda.backend import CudaBackend
+from ctgpu._engine.tiling import Tiling
+from ctgpu._estimate import shape_of
 from ctgpu._model.equations import Equations
+from ctgpu._model.plans import Plans
 from ctgpu._options import Options
 from ctgpu._solver.gmres import Gmres
 from ctgpu._solver.newton import Newton
+from ctgpu._theory.orbitals import Orbitals
 from tests.cuda import standin
 
 
@@ -206,7 +210,9 @@ def test_at_most_two_synchronisations_to_a_commutator_or_krylov_step():
     assert max(call["synchronisations"] for call in calls["Equations"]) <= 2
     waits = sum(call["synchronisations"] for call in calls["Gmres"])
     assert 0 < waits <= 2 * result._stats["jacobian_products"]
-    assert calls["Newton"][0]["synchronisations"] <= 2 * result.n_commutators
+    # Besides, a Newton step reads its residual norm, energy, DIIS row and largest change.
+    waits += sum(call["synchronisations"] for call in calls["Equations"])
+    assert calls["Newton"][0]["synchronisations"] - waits <= 6 * (result.n_steps + 1)
 
 
 @pytest.mark.parametrize(
@@ -222,4 +228,10 @@ def test_at_most_two_synchronisations_to_a_commutator_or_krylov_step():
 )
 def test_at_most_400_launches_to_a_commutator(core, active, virtual):
     options = Options.parse({"backend": "cuda", "max_memory": 16_000})
-    assert 0 < estimate_shape(core, active, virtual, options).launches <= 400
+    plans = Plans(shape_of(Orbitals(core, active, virtual), options, 0), Tiling())
+    # The first of a series also sorts the amplitudes, and reads the bare vvvv block.
+    parts = (plans.commutator, plans.bare_ladder, plans.bare_singles)
+    first = sum(costs.launches(ops) for plan in parts for ops in (*plan.prepare, *plan.stages))
+    later = estimate_shape(core, active, virtual, options).launches
+    print(f"{later} launches, and {first} for the first commutator of a series")
+    assert 0 < later < first <= 400
