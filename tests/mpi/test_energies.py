@@ -1,0 +1,67 @@
+"""Solves on NumPy under mpirun, against the same solves without MPI."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+
+import ctgpu
+from tests.mpi.systems import (
+    LIH,
+    TIGHT,
+    assert_agree,
+    casci,
+    compared,
+)
+
+
+def tiled(comm):
+    """Only the last rank is short of memory."""
+    mc = casci(comm.rank, basis="cc-pvdz")
+    with pytest.raises(ctgpu.ConvergenceError) as roomy:
+        ctgpu.solve(mc, comm=comm, max_steps=0, backend="numpy")
+    limit = 0.95 * roomy.value.result._stats["predicted_bytes"] / 1e6
+    limit = limit if comm.rank == comm.size - 1 else None
+    return compared(comm, mc, {"max_memory": None}, max_memory=limit)
+
+
+def resumed(comm):
+    path, mc = Path(f"steps{comm.rank}.h5"), casci(comm.rank)
+    with suppress(ctgpu.ConvergenceError):
+        ctgpu.solve(mc, comm=comm, checkpoint=path, max_steps=2, **TIGHT)
+    found = compared(comm, mc, {"checkpoint": None, "verbose": 0}, checkpoint=path, verbose=3)
+    return found | {"wrote": path.exists()}
+
+
+SCENARIOS = {
+    "exact": lambda comm: compared(comm, casci(comm.rank)),
+    "symmetry": lambda comm: compared(comm, casci(comm.rank, symmetry=True), frozen=1),
+    "fitted": lambda comm: compared(comm, casci(comm.rank), frozen=1, density_fit=True),
+    "fitted with symmetry": lambda comm: compared(
+        comm, casci(comm.rank, symmetry=True), frozen=1, density_fit=True
+    ),
+    "relaxed": lambda comm: compared(comm, casci(comm.rank, **LIH), frozen=1, relax="iterate"),
+    "tiled": tiled,
+    "resumed": resumed,
+}
+
+
+@pytest.fixture(params=[1, 2, 3], ids="{} ranks".format)
+def found(request, job):
+    return job("test_energies", request.param)
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_the_energy_is_that_of_the_first_ranks_reference(found, name):
+    assert_agree(found[name])
+
+
+def test_all_ranks_take_the_tiling_that_fits_the_smallest(found):
+    (tiles,) = {each["tiles"] for each in found["tiled"]}
+    assert tiles > len(found["tiled"])
+
+
+def test_only_the_first_rank_uses_the_checkpoint(found):
+    first, *others = found["resumed"]
+    assert first["wrote"] and "Resuming from step 2" in first["log"]
+    assert not any(each["wrote"] for each in others)

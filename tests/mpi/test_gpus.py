@@ -1,0 +1,95 @@
+"""Two ranks on the CUDA stand-in, and its NCCL against the installed CuPy's."""
+
+import inspect
+from contextlib import contextmanager
+
+import pytest
+
+import ctgpu
+from ctgpu._backends.cuda import costs
+from ctgpu._backends.cuda.nccl import import_nccl
+from tests.cuda import standin
+from tests.cuda.standin import nccl
+from tests.cuda.test_real_cupy import assert_accepts, parameters
+from tests.mpi.systems import LIH, assert_agree, assert_all_raise, casci, compared
+
+
+@contextmanager
+def gpus(comm, devices=2, missing=False, without=()):
+    with (
+        standin.installed(devices=devices, without=without) as gpu,
+        nccl.installed(gpu, comm, missing),
+    ):
+        yield gpu
+
+
+def solved(symmetry=False, **options):
+    def scenario(comm):
+        with gpus(comm) as gpu:
+            found = compared(comm, casci(comm.rank, symmetry=symmetry, **LIH), **options)
+        return found | {"device": gpu.device, "counts": gpu.counts}
+
+    return scenario
+
+
+def streamed(comm):
+    """The limit is just below what the ranks need with all tiles on their GPUs."""
+    mc = casci(comm.rank, basis="cc-pvdz", **LIH)
+    with gpus(comm), pytest.raises(ctgpu.ConvergenceError) as roomy:
+        ctgpu.solve(mc, comm=comm, backend="cuda", frozen=1, max_steps=0)
+    needed = roomy.value.result._stats["predicted_bytes"] - costs.WORKSPACE
+    limit = (costs.WORKSPACE + 0.95 * needed) / 1e6
+    with gpus(comm):
+        return compared(comm, mc, {"max_memory": None}, backend="cuda", frozen=1, max_memory=limit)
+
+
+def refused(backend="cuda", devices=2, **on_second):
+    def scenario(comm):
+        with gpus(comm, devices, **(on_second if comm.rank else {})):
+            ctgpu.solve(casci(0, **LIH), comm=comm, backend=backend)
+
+    return scenario
+
+
+SOLVES = {
+    "exact": solved(backend="cuda"),
+    "fitted with symmetry": solved(symmetry=True, backend="auto", density_fit=True),
+}
+REFUSALS = {
+    "one GPU": (refused(devices=1), "Ranks 0 and 1 would share the GPU", "2 ranks for 1 GPU."),
+    "no NCCL": (refused(missing=True), "On rank 1: Several GPUs need NCCL", "pip install"),
+    "no driver": (refused(without=["driver"]), "On rank 1: No NVIDIA driver"),
+    "mixed": (refused("auto", without=["driver"]), "Rank 0 has a usable GPU and rank 1 has none"),
+}
+SCENARIOS = SOLVES | {"streamed": streamed} | {name: x[0] for name, x in REFUSALS.items()}
+
+
+@pytest.mark.parametrize("name", SOLVES)
+def test_two_gpus_give_the_energy_of_one_cpu(job, name):
+    outcomes = job("test_gpus", 2)[name]
+    assert_agree(outcomes)
+    assert [(each["backend"], each["device"]) for each in outcomes] == [("cuda", 0), ("cuda", 1)]
+    for each in outcomes:
+        assert each["counts"]["nccl calls"] > 100 and each["counts"]["nccl open"] == 0
+
+
+def test_tiles_can_wait_on_the_host(job):
+    outcomes = job("test_gpus", 2)["streamed"]
+    assert_agree(outcomes)
+    assert all(each["staged_bytes"] for each in outcomes)
+
+
+@pytest.mark.parametrize("name", REFUSALS)
+def test_every_rank_learns_what_is_missing(job, name):
+    assert_all_raise(job("test_gpus", 2)[name], "BackendError", *REFUSALS[name][1:])
+
+
+def test_the_standins_nccl_is_cupys(cupy):
+    real, fake = import_nccl(), nccl.build(standin.Gpu(0, 1), None)
+    assert {name: getattr(real, name) for name in nccl.CONSTANTS} == nccl.CONSTANTS
+    assert parameters(real.get_unique_id) == []
+    assert_accepts(real.NcclCommunicator, parameters(fake.NcclCommunicator), "NcclCommunicator")
+    methods = dict(inspect.getmembers(fake.NcclCommunicator, inspect.isfunction))
+    for name in (name for name in methods if not name.startswith("_")):
+        assert parameters(getattr(real.NcclCommunicator, name)) == parameters(methods[name]), name
+    assert parameters(cupy.cuda.runtime.deviceGetPCIBusId) == parameters(nccl.deviceGetPCIBusId)
