@@ -63,7 +63,9 @@ def test_casscf_orbitals_give_the_known_energy(path, nitrogen, layout):
     assert ctgpu.solve(reference, frozen=2).e_tot == pytest.approx(known["smooth mk"], abs=2e-6)
 
 
-@pytest.mark.parametrize(("name", "x"), [("n2", 2.0), ("oh", 0.97)])
+@pytest.mark.parametrize(
+    ("name", "x"), [pytest.param("n2", 2.0, marks=pytest.mark.slow), ("oh", 0.97)]
+)
 def test_the_active_space_of_grouped_casscf_orbitals_is_found(path, name, x):
     mc, _ = getattr(molecules, name)(x)
     write(path, mc, "grouped")

@@ -80,6 +80,7 @@ def test_turning_a_frame_changes_nothing(atoms, recipe):
     assert overlaps.min() > 0.9999
 
 
+@pytest.mark.slow
 def test_nitrogen_is_carried_to_dissociation():
     route = lay_out(molecule("N 0 0 0; N 0 0 1", "6-31g"), None, None, [1.0, 1.5, 2.0, 3.0])
     energies, _ = follow(route, Recipe(cas=(6, 6)))
