@@ -176,10 +176,8 @@ class Calculation:
 
     def _intruder(self, strongest: Strongest) -> str:
         thresholds, s = self.options.thresholds, strongest.eigenvalue
-        # The fade is over only at a tenth of the threshold; at three times `s` the shift is 5 Eh.
-        needed = max(
-            3 * s if thresholds.smooth else 1.1 * s, 2 * getattr(thresholds, strongest.threshold)
-        )
+        # A threshold of `s` shifts the direction by 1 Eh if it fades, and must exceed `s` to cut it.
+        needed = max(1.1 * s, 2 * getattr(thresholds, strongest.threshold))
         cure = "Enlarge the active space by the orbitals of the largest amplitudes"
         if needed < 1:
             cure = (

@@ -184,7 +184,7 @@ def refuse(cost: Cost) -> MemoryLimitError:
     if need <= have and resources.host is not None:
         need, have, where = cost.host, resources.host, " on the host"
     cures = ["allow more with max_memory if it is there", "freeze more orbitals"]
-    if cost.overlaps > max(resources.device, cost.solver):
+    if cost.solver <= resources.device < cost.overlaps or cost.overlaps > 2 * cost.solver:
         cures[1] = 'use contraction="strong" with overlap="cumulant"'
     else:
         cures += ["use density_fit=True"] * (shape.fitting is None)

@@ -30,7 +30,9 @@ class Orbitals:
         self.order = len(n_core)
         edges = np.cumsum([[0] * self.order, n_core, n_active, n_virtual], axis=0)
         atoms = tuple(map(tuple, edges.tolist()))
-        self.core, self.active, self.virtual = (Space(*atoms[k : k + 2], atoms) for k in range(3))
+        self.core, self.active, self.virtual = (
+            Space(atoms[k], atoms[k + 1], atoms) for k in range(3)
+        )
         self.holes = Space(atoms[0], atoms[2], atoms)
         self.particles = Space(atoms[1], atoms[3], atoms)
         self.all = Space(atoms[0], atoms[3], atoms)
