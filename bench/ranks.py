@@ -99,8 +99,8 @@ def compare(basis: list[str]) -> bool:
 
 
 def estimates() -> None:
-    """The fullest rank of a GPU solve with no limit on memory. Nothing is run."""
-    options = Options(backend="cuda", max_memory=1e12)
+    """The iterations of the fullest rank, with no limit on memory. Nothing is run."""
+    options = Options(backend="numpy", max_memory=1e12)
     print(
         "| orbitals | core, active | ranks | memory, GB | TFLOP | traffic, GB |\n"
         "|---|---|--:|--:|--:|--:|"
@@ -110,7 +110,7 @@ def estimates() -> None:
         for ranks in (1, 4, 8):
             cost = estimate_shape(*counts, options, fitting, ranks=ranks)
             print(
-                f"| {label} | {core}, {active} | {ranks} | {cost.peak_bytes / 1e9:.0f} "
+                f"| {label} | {core}, {active} | {ranks} | {cost.solver_bytes / 1e9:.0f} "
                 f"| {cost.commutator_flops / 1e12:.1f} | {cost.sent_bytes / 1e9:.0f} |",
                 flush=True,
             )
