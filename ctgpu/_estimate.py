@@ -86,7 +86,7 @@ class Estimate:
     def of(cls, cost: Cost, backend: str) -> Estimate:
         """Traffic and launches are those of one commutator in double precision."""
         plans, commutator = cost.plans, cost.plans.commutator
-        jacobian = (plans.brief_commutator, plans.bare_ladder, plans.dressed_ladder)
+        jacobian = (plans.brief_commutator, plans.bare_ladder)
         return cls(
             backend=backend,
             ranks=cost.resources.ranks,

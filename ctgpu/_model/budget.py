@@ -63,9 +63,9 @@ class Cost:
     @cached_property
     def arenas(self) -> tuple[int, int]:
         """The scratch and the kept memory that the plans share."""
-        double, single = self.plans.in_double(), self.plans.in_single()
-        scratch = max(8 * max(p.scratch for p in double), 4 * max(p.scratch for p in single))
-        kept = max(8 * self.plans.commutator.kept, 4 * self.plans.brief_commutator.kept)
+        double, single = self.plans.in_double(), self.plans.brief_commutator
+        scratch = max(8 * max(plan.scratch for plan in double), 4 * single.scratch)
+        kept = max(8 * self.plans.commutator.kept, 4 * single.kept)
         return scratch, kept
 
     @property

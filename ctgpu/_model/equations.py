@@ -35,7 +35,6 @@ class Equations:
         self._zero, self._work = self.vector(), self.vector()
         self.combine(self._zero, [], [])
         self._total = self.machine.allocate(self.plans.near, SINGLE)
-        self._mean = self.machine.allocate(self.plans.brief, SINGLE)
         self._t = {
             dtype: self.machine.allocate(self.plans.amplitudes, dtype) for dtype in (DOUBLE, SINGLE)
         }
@@ -51,7 +50,6 @@ class Equations:
             (plans.basis, 8),
             (plans.cumulant, 12),
             (plans.near, 4),
-            (plans.brief, 4),
         ]
 
     # Vectors
@@ -101,11 +99,11 @@ class Equations:
     def linearise(self) -> None:
         """Fix the operator of later `jacobian` calls, until the next `begin`.
 
-        It is the series so far, with the bare ovvv block, in single precision.
+        It is the series so far, in single precision. Its ovvv and vvvv blocks are the bare ones:
+        dressing them does not save a step.
         """
         series, machine = self.transformation, self.machine
         machine.assign(self.plans.near, self._total, [series.total])
-        machine.assign(self.plans.brief, self._mean, [series.mean])
         # The series is over, so its buffers are free.
         self._operator = self._total + series.bare[SINGLE][1:]
         self._ladder = viewed(series.ladders.all[0], SINGLE)
@@ -126,9 +124,6 @@ class Equations:
         self._expand(t[DOUBLE], x)
         self.machine.assign(plans.amplitudes, t[SINGLE], t[DOUBLE])
         series.run(plans.bare_ladder, SINGLE, t[SINGLE], series.virtuals[SINGLE], self._ladder)
-        series.run(
-            plans.dressed_ladder, SINGLE, series.t[SINGLE], self._mean, t[SINGLE], self._ladder
-        )
         series.run(plans.brief_commutator, SINGLE, *self._arguments())
         self.machine.assign(plans.brief, [self._double], self._single)
         self._project(out, self._double, x)

@@ -69,7 +69,7 @@ class Plans:
         terms.two_body(out, self.ladder, self.echo)
         terms.one_body(out, k)
         terms.previous(out, before)
-        terms.next_ladder(ladder, terms)
+        terms.next_ladder(ladder)
         terms.next_echo(echo)
         records = (t, k, before, self.operator, self.ladder, self.echo, out, ladder, echo)
         outputs = (out.f, out.v, ladder.z, echo.single, echo.double)
@@ -103,15 +103,6 @@ class Plans:
         self.virtuals.singles(out, self.amplitudes)
         records = (self.amplitudes, self.virtuals, out)
         return Plan(records, (out.v,), self.tiling, self.rank, accumulate=True)
-
-    @cached_property
-    def dressed_ladder(self) -> Plan:
-        """t, a brief operator, other amplitudes; a ladder, which gains that of their commutator."""
-        out, other = Ladder(self.orbitals), Amplitudes(self.orbitals)
-        terms = Commutator(self.brief, self.amplitudes)
-        terms.next_ladder(out, Commutator(self.brief, other))
-        records = (self.amplitudes, self.brief, other, out)
-        return Plan(records, (out.z,), self.tiling, self.rank, accumulate=True)
 
     @cached_property
     def expansion(self) -> Plan:
@@ -154,7 +145,3 @@ class Plans:
             self.expansion,
             self.residual,
         ]
-
-    def in_single(self) -> list[Plan]:
-        """The plans that a solve replays in single precision alone."""
-        return [self.brief_commutator, self.dressed_ladder]

@@ -21,7 +21,7 @@ _SETBACK = 2.0
 _MOST_SETBACKS = 6
 _PATIENCE = 12
 """So many steps that fail to lower the residual by a fifth mean that there is no solution near."""
-P = dict(forcing=0.03, first=0.05, noise=0.05, final=0.03, diis0=False)
+P = dict(forcing=0.03, first=0.05, noise=0.05, final=0.1, diis0=False)
 
 
 @dataclass(frozen=True)

@@ -102,9 +102,9 @@ class Commutator:
         z["pi"] += v["pjqr"] * upper["qrij"]
         z["ap"] -= lower["aqij"] * v["ijpq"]
 
-    def next_ladder(self, out: Ladder, other: Commutator) -> None:
-        """The result's vvvv block times the t2 of `other`, a commutator of the same operator."""
-        v, t1, hh, t2, v_t2 = self.v, self.t1, self.hh, other.t2, other.v_t2
+    def next_ladder(self, out: Ladder) -> None:
+        """The result's vvvv block times t2."""
+        v, t1, t2, hh, v_t2 = self.v, self.t1, self.t2, self.hh, self.v_t2
         t_t2 = self._let("ijkl", 0.5 * (hh["ghij"] * t2["ghkl"]))
         t_t2["ihkl"] -= t1["gi"] * t2["ghkl"]
         out.z["efkl"] += 0.5 * (hh["efij"] * v_t2["ijkl"]) - t1["ei"] * v_t2["ifkl"]
