@@ -21,14 +21,18 @@ def reference(name: str, x: float) -> Reference:
     """``(converged CASSCF, frozen)`` at one point of a curve. It is kept on disk."""
     curve, x = CURVES[name], float(x)
     recipe = replace(curve.recipe(x), cached=True)
-    if curve.start in (None, x):
+    large_singlet = _is_large(recipe) and recipe.electrons[0] == recipe.electrons[1]
+    if curve.start is None or (curve.start == x and not large_singlet):
         return molecules.build(recipe)
     digest = hashlib.sha256(repr((molecules.CACHE_VERSION, recipe, curve.start)).encode())
     path = molecules.OUT / "references" / f"{recipe.name}-{digest.hexdigest()[:12]}.npz"
     if path.exists():
         return molecules._restore(recipe, path), recipe.frozen
     inner = [p for p in curve.points if curve.start <= p < x or x < p <= curve.start]
-    mc = _continued(recipe, reference(name, min(inner, key=lambda p: abs(p - x)))[0])
+    if inner:
+        mc = _continued(recipe, reference(name, min(inner, key=lambda p: abs(p - x)))[0])
+    else:
+        mc = _converged(recipe, molecules._mean_field(recipe).run())
     molecules._store(mc, path)
     return mc, recipe.frozen
 
@@ -44,10 +48,24 @@ def _continued(recipe: Recipe, before: Any) -> Any:
         frozen, rest = np.asarray(mf.mo_coeff)[:, : recipe.frozen], orbitals[:, recipe.frozen :]
         rest = rest - frozen @ (frozen.T @ overlap @ rest)
         orbitals = np.hstack([frozen, rest @ _power(rest.T @ overlap @ rest, -0.5)])
+    return _converged(recipe, mf, orbitals, np.array(before.ci))
+
+
+def _is_large(recipe: Recipe) -> bool:
+    return sum(recipe.active.values()) >= 12
+
+
+def _converged(recipe: Recipe, mf: Any, orbitals: Any = None, ci: Any = None) -> Any:
     mc = molecules._casscf(recipe, mf)
-    mc.kernel(orbitals, np.array(before.ci))
-    if not mc.converged:
-        raise RuntimeError(f"the CASSCF of {recipe.name} did not converge: {recipe}")
+    spin = recipe.electrons[0] - recipe.electrons[1]
+    if _is_large(recipe):  # a spin penalty would be most of the cost, so check the spin instead
+        mc.fcisolver = (fci.direct_spin1_symm if spin else fci.direct_spin0_symm).FCI(mf.mol)
+        mc.fcisolver.set(wfnsym=recipe.state, conv_tol=recipe.conv_tol / 10)
+    if orbitals is None:
+        orbitals = mcscf.sort_mo_by_irrep(mc, mf.mo_coeff, recipe.active, recipe.core)
+    mc.kernel(orbitals, ci)
+    if not mc.converged or abs(fci.spin_square(mc.ci, mc.ncas, mc.nelecas)[1] - spin - 1) > 1e-3:
+        raise RuntimeError(f"the CASSCF of {recipe.name} did not converge to its spin: {recipe}")
     return mc
 
 
@@ -67,7 +85,9 @@ def full_ci(
     if spin == 0:  # this solver has no triplets, and is much quicker than a spin penalty
         exact.fcisolver = fci.direct_spin0_symm.FCI(mc.mol)
     exact.fcisolver.wfnsym = mc.fcisolver.wfnsym if state is None else state
-    exact.fcisolver.set(nroots=roots, conv_tol=1e-9, max_cycle=300, max_space=24)
+    exact.fcisolver.set(
+        nroots=roots, conv_tol=1e-9 if roots == 1 else 1e-7, max_cycle=300, max_space=24
+    )
     exact.kernel(mc.mo_coeff)
     vectors = exact.ci if roots > 1 else [exact.ci]
     found = [fci.spin_square(c, exact.ncas, exact.nelecas)[1] for c in vectors]

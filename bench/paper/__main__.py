@@ -20,6 +20,7 @@ PARTS = {
     "core-correlation": atoms.core_correlation,
     "feo": partial(energies.curves, "feo"),
     "feo-constants": constants.iron_oxide,
+    "thresholds": energies.sensitivity,
 }
 
 

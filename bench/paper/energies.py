@@ -12,6 +12,11 @@ from bench.curves.store import Store
 from bench.paper.published import CUMULANT_SHIFTS, TABLES, thresholds
 
 Errors = dict[str, list[float | None]]
+_SENSITIVE = (
+    ("h2o/cc-pvtz", 0),
+    *((f"n2/{basis}", k) for basis in ("6-31g", "cc-pvdz", "cc-pvtz") for k in range(3)),
+    ("feo", 2),
+)
 
 
 def errors(store: Store, name: str) -> Errors:
@@ -69,3 +74,18 @@ def overlaps(store: Store, docs: Path) -> str:
             )
             rows.append(["", label, *map(number, map(milli, cumulant, exact))])
     return pages.table(["", "", "1 Å", "2 Å", "3 Å"], rows, labels=2)
+
+
+def sensitivity(store: Store, docs: Path) -> str:
+    """How far L-CTSD(MK) is from the paper's, with its thresholds and with half of them."""
+    rows = []
+    for name, k in _SENSITIVE:
+        table = TABLES[name]
+        row, x = table.rows[0], table.points[k]
+        printed = table.energies[k] + row.errors[k] / 1e3
+        given = row.options[k]
+        halved = given | {key: given[key] / 2 for key in ("tau_s", "tau_d")}
+        energies = (store.point(name, x, **options)["energy"] for options in (given, halved))
+        label = f"{table.title}, {table.axis} = {x:g}"
+        rows.append([label, *(number(milli(energy, printed)) for energy in energies)])
+    return pages.table(["MK, ctgpu − paper", "thresholds as printed", "halved"], rows)
