@@ -23,7 +23,6 @@ _SETTINGS = {
     "OMPI_MCA_pml": "ob1",
     "OMPI_MCA_btl": "self,vader",
     "OMPI_MCA_oob_tcp_if_include": "lo",
-    "OMPI_MCA_btl_vader_single_copy_mechanism": "none",  # containers may forbid the others
 }
 
 

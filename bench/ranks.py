@@ -118,7 +118,7 @@ def estimates() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--basis", nargs=2, metavar=("O", "H"), default=["aug-cc-pvqz", "cc-pvqz"])
+    parser.add_argument("--basis", nargs=2, metavar=("O", "H"), default=["cc-pv5z", "cc-pvqz"])
     parser.add_argument("--estimates", action="store_true", help="for 500 and 1000 orbitals")
     parser.add_argument("--rank", action="store_true", help=argparse.SUPPRESS)
     given = parser.parse_args()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ctgpu._engine.spaces import Space
@@ -27,6 +28,21 @@ class Tiling:
     def owner(self, index: int) -> int | None:
         """The rank that holds the `index`-th tile or slab, or None if there is only one rank."""
         return index % self.ranks if self.ranks > 1 else None
+
+    def deal(self, sizes: Sequence[int]) -> list[int]:
+        """An order of items for `owner`. In each round, the rank that holds least gets the largest.
+
+        Tiles count first, so the items make up for their unevenness as far as they can.
+        """
+        tiles = [sum(tile.size for tile in self.tiles[k :: self.ranks]) for k in range(self.ranks)]
+        held, order = [0] * self.ranks, []
+        for start in range(0, len(sizes), self.ranks):
+            items = sorted(range(start, len(sizes))[: self.ranks], key=lambda k: -sizes[k])
+            takers = sorted(range(len(items)), key=lambda rank: (tiles[rank], held[rank]))
+            for rank, item in sorted(zip(takers, items, strict=True)):
+                held[rank] += sizes[item]
+                order.append(item)
+        return order
 
     def rounds(self, tiled: bool) -> list[list[Seat]]:
         """The tiles in groups that the ranks work on at the same time."""

@@ -64,10 +64,9 @@ class Virtuals(Record):
         limit = max(tile, 1 if tiling.tiles else _SMALLEST_SLAB)
         count = -(-round(n**4 / 2 / order / limit + 0.5) // tiling.ranks) * tiling.ranks
         edges = sorted({round(n * (k / max(count, 1)) ** 0.5) for k in range(count + 1)})
-        return [
-            Slab((self.virtual.slice(start, stop), self.virtual.slice(0, stop)), tiling.owner(k))
-            for k, (start, stop) in enumerate(pairwise(edges))
-        ]
+        pairs = [(self.virtual.slice(a, b), self.virtual.slice(0, b)) for a, b in pairwise(edges)]
+        dealt = tiling.deal([b * (b + 1) - a * (a + 1) for a, b in pairwise(edges)])
+        return [Slab(pairs[index], tiling.owner(k)) for k, index in enumerate(dealt)]
 
     def shape(self, slab: Slab) -> Layout:
         """The layout of either part of a slab."""

@@ -22,7 +22,8 @@ def tiled(comm):
         ctgpu.solve(mc, comm=comm, max_steps=0, backend="numpy")
     limit = 0.95 * roomy.value.result._stats["predicted_bytes"] / 1e6
     limit = limit if comm.rank == comm.size - 1 else None
-    return compared(comm, mc, {"max_memory": None}, max_memory=limit)
+    found = compared(comm, mc, {"max_memory": None}, max_memory=limit)
+    return found | {"tiles with room": roomy.value.result._stats["tiles"]}
 
 
 def resumed(comm):
@@ -58,7 +59,7 @@ def test_the_energy_is_that_of_the_first_ranks_reference(found, name):
 
 def test_all_ranks_take_the_tiling_that_fits_the_smallest(found):
     (tiles,) = {each["tiles"] for each in found["tiled"]}
-    assert tiles > len(found["tiled"])
+    assert tiles > found["tiled"][0]["tiles with room"]
 
 
 def test_only_the_first_rank_uses_the_checkpoint(found):

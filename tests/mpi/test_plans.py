@@ -70,3 +70,9 @@ def test_an_estimate_is_that_of_the_fullest_rank():
     estimate = estimate_shape([4], [4], [300], OPTIONS, ranks=3)
     assert estimate.peak_bytes == max(cost.peak for cost in costs(3))
     assert estimate.sent_bytes > 0 == estimate_shape([4], [4], [300], OPTIONS).sent_bytes
+
+
+def test_slabs_make_up_for_tiles_of_unequal_size():
+    tiling = Tiling(tuple(Orbitals([1], [2], [9]).holes.split(2)), 2)
+    assert [tile.size for tile in tiling.tiles] == [1, 2]
+    assert tiling.deal([5, 9, 7, 6, 4]) == [1, 0, 2, 3, 4]
