@@ -96,14 +96,16 @@ class Equations:
 
     # The Jacobian
 
-    def linearise(self) -> None:
+    def linearise(self, dressing: float) -> None:
         """Fix the operator of later `jacobian` calls, until the next `begin`.
 
-        It is the series so far, in single precision. Its ovvv and vvvv blocks are the bare ones:
+        It is `H + dressing * (H̄ - H)`, in single precision. Its ovvv and vvvv blocks are the bare ones:
         dressing them does not save a step.
         """
         series, machine = self.transformation, self.machine
-        machine.assign(self.plans.near, self._total, [series.total])
+        self.combine(
+            self._total[0], [dressing, 1 - dressing], [series.total, series.bare[DOUBLE][0]]
+        )
         # The series is over, so its buffers are free.
         self._operator = self._total + series.bare[SINGLE][1:]
         self._ladder = viewed(series.ladders.all[0], SINGLE)

@@ -20,14 +20,16 @@ class Gmres:
         self.basis = [equations.vector(np.float32) for _ in range(DEPTH)]
         self.work = equations.vector()
 
-    def solve(self, out: Vector, r: Vector, norm: float, target: float) -> float:
+    def solve(
+        self, out: Vector, r: Vector, norm: float, target: float, depth: int = DEPTH
+    ) -> float:
         """Set `out` so that `|r + J out| <= target`, if it can be done. Returns that norm."""
         eq, basis, w = self.equations, self.basis, self.work
         hessenberg = np.zeros((DEPTH + 1, DEPTH))
         rhs = np.zeros(DEPTH + 1)
         rhs[0] = norm
         eq.combine(basis[0], [-1 / norm], [r])
-        for k in range(1, DEPTH + 1):
+        for k in range(1, depth + 1):
             eq.precondition(out, basis[k - 1])
             eq.jacobian(w, out)
             column = np.zeros(k)
@@ -45,7 +47,7 @@ class Gmres:
             matrix = hessenberg[: k + 1, :k]
             weights = np.linalg.lstsq(matrix, rhs[: k + 1])[0]
             left = float(np.linalg.norm(rhs[: k + 1] - matrix @ weights))
-            if left <= target or k == DEPTH or length <= _NOISE * np.linalg.norm(column):
+            if left <= target or k == depth or length <= _NOISE * np.linalg.norm(column):
                 break
             eq.combine(basis[k], [1 / length], [w])
         eq.combine(out, list(weights), basis[:k])

@@ -45,8 +45,8 @@ class Equations(Series, Protocol):
     def energy(self, y: Vector) -> float:
         """The correlation energy of the series so far."""
 
-    def linearise(self) -> None:
-        """Take the Jacobian from the series so far, until the next `begin`."""
+    def linearise(self, dressing: float) -> None:
+        """Take the Jacobian from `H + dressing * (H̄ - H)`, until the next `begin`."""
 
     def jacobian(self, out: Vector, x: Vector) -> None:
         """The product of the Jacobian with a vector."""

@@ -14,14 +14,25 @@ from ctgpu._solver.series import sum_series
 VECTOR_BYTES = 8 * (4 + diis.DEPTH) + 4 * (gmres.DEPTH + diis.DEPTH)
 """What the solver holds for each element of a vector, the amplitudes included."""
 
+_FORCING = 0.03
+"""How far GMRES lowers the residual. More is lost on an approximate Jacobian."""
+_EASY_DRESSING, _EASY_RATE, _EASY_PRODUCTS = 0.6, 0.15, 6
+"""The derivative of the series holds one commutator with about (H + H̄) / 2, and terms that are
+only roughly like a second. So a Jacobian that is dressed by little more than half converges
+fastest, but a fully dressed one is safer near a soft mode. The first is used for as long as each
+step lowers the residual at this rate, within so many products."""
+_SERIES_ERROR = 0.05
+"""What a series may leave out, relative to the residual that is expected of it."""
+_FINAL_ERROR = 0.1
+"""The same for the series that gives the answer, relative to the tolerance."""
 _RADIUS = 0.5
 """The most that one step may change any amplitude."""
 _SETBACK = 2.0
-"""A step that multiplies the residual by more than this is taken back."""
-_MOST_SETBACKS = 6
+"""A step is shortened if the residual exceeds the last three by this factor. Some growth has to be
+allowed, because the way along a soft mode can lead over a hump."""
+_MOST_SETBACKS = 4
 _PATIENCE = 12
-"""So many steps that fail to lower the residual by a fifth mean that there is no solution near."""
-P = dict(forcing=0.03, first=0.05, noise=0.05, final=0.1, diis0=False)
+"""So many steps that fail to lower the residual by a fifth mean that no solution is near."""
 
 
 @dataclass(frozen=True)
@@ -50,31 +61,10 @@ class Newton:
         self.gmres, self.diis = gmres.Gmres(equations), diis.Diis(equations)
         self.r, self.trial = equations.vector(), equations.vector()
         self.sizes: list[float] = []
-
-    def _evaluate(self, y: Vector, expected: float) -> float:
-        """The residual norm at `y`, only as accurately as its `expected` size calls for.
-
-        A norm below the tolerance always comes from a series that is good enough for the answer.
-        """
-        eq = self.equations
-        final = P["final"] * self.tolerance
-        strict = expected < 3 * self.tolerance
-        tolerance = final if strict else P["noise"] * expected
-        while True:
-            eq.begin(y)
-            rounding = min(1e-8, final / 30) if strict else tolerance / 10
-            sizes, remainder = sum_series(eq, tolerance, rounding, self.sizes)
-            if remainder == inf:
-                return inf
-            self.sizes = sizes
-            norm = self._residual(y)
-            if norm >= self.tolerance or (strict and remainder < 4 * final):
-                return norm
-            tolerance, strict = min(tolerance / 4, final), True
-
-    def _residual(self, y: Vector) -> float:
-        self.equations.residual(self.r, y)
-        return float(self.equations.dots(self.r, [self.r])[0]) ** 0.5
+        """The terms of the latest series."""
+        self.norms: list[float] = []
+        """The residual at each accepted point."""
+        self.radius, self.easy = _RADIUS, True
 
     def solve(
         self,
@@ -84,51 +74,99 @@ class Newton:
         log: Callable[[str], None],
         resumed: Step | None = None,
     ) -> Outcome:
-        """Start from zero or, if `resumed`, from `y`. `report` sees each point while `y` is there."""
+        """Start from zero or, if `resumed`, from `y`. `report` sees each point while `y` is it."""
         eq, clock = self.equations, perf_counter()
         norm = self._evaluate(y, resumed.residual) if resumed else inf
+        start = resumed.index if resumed and norm < inf else 0
         if norm == inf:
-            resumed = None
             eq.combine(y, [], [])
             eq.begin(y)
             norm = self._residual(y)
-        start = resumed.index if resumed else 0
-        rate, radius, setbacks, best = 0.1, _RADIUS, 0, Step(start, 0.0, inf, 0.0)
-        for index in range(start, start + max_steps + 1):
+        index = start
+        step = best = Step(start, 0.0, inf, 0.0)
+        while True:
+            before = step
             step = Step(index, eq.energy(y) if index else 0.0, norm, perf_counter() - clock)
-            clock = perf_counter()
             report(step)
-            if norm < self.tolerance:
+            clock = perf_counter()
+            self.norms.append(norm)
+            out_of_steps = index == start + max_steps
+            if norm < self.tolerance and (out_of_steps or self._settled(before, step)):
                 return Outcome(step)
-            if index == start + max_steps:
-                break
             if norm < 0.8 * best.residual:
                 best = step
-            elif index - best.index >= _PATIENCE:
+            if index - best.index >= _PATIENCE:
                 return Outcome(step, f"the residual has not fallen since step {best.index}")
-            eq.linearise()
-            target = max((P["forcing"] if index else P["first"]) * norm, 0.2 * self.tolerance)
-            left = self.gmres.solve(self.trial, self.r, norm, target)
-            if index or P["diis0"]:
-                self.diis.extrapolate(self.trial, y, self.trial)
-                eq.combine(self.trial, [1.0, -1.0], [self.trial, y])
-            length = eq.largest(self.trial)
-            scale = min(1.0, radius / length) if length else 1.0
-            while True:
-                eq.combine(self.trial, [scale, 1.0], [self.trial, y])
-                new = self._evaluate(self.trial, max(rate * norm, left, (1 - scale) * norm))
-                if new < _SETBACK * norm:
-                    break
-                cause = "the series for H̄ diverges" if new == inf else "the residual grows"
-                setbacks += 1
-                if setbacks > _MOST_SETBACKS:
-                    return Outcome(step, f"{cause}, even with shorter steps")
-                log(f"  step {index + 1} is shortened, because {cause}")
-                self.diis.reset()
-                eq.combine(self.trial, [1.0, -1.0], [self.trial, y])
-                length, scale = length * scale, 0.3
-                radius = max(length * scale, 0.02)
-            radius = min(2 * radius, _RADIUS)
-            rate, norm = min(max(new / norm, 0.02), 0.3), new
-            eq.combine(y, [1.0], [self.trial])
-        return Outcome(step, f"max_steps = {max_steps} was reached")
+            if out_of_steps:
+                return Outcome(step, f"max_steps = {max_steps} was reached")
+            norm, failure = self._advance(y, self._propose(y, extrapolate=index > 0), log)
+            if failure:
+                return Outcome(step, f"{failure}, even with shorter steps")
+            index += 1
+
+    def _settled(self, before: Step, step: Step) -> bool:
+        """Whether the energy has arrived too. Along a soft mode it lags behind the residual."""
+        error = abs(step.energy - before.energy) * step.residual / before.residual
+        return min(error, step.residual) < self.tolerance / 100
+
+    def _propose(self, y: Vector, extrapolate: bool) -> float:
+        """Put a step in `trial`, and return the residual that is expected after it."""
+        eq, norms = self.equations, self.norms
+        rate = norms[-1] / norms[-2] if len(norms) > 1 else 0.1
+        target, left = max(_FORCING * norms[-1], 0.2 * min(self.tolerance, norms[-1])), inf
+        if self.easy and extrapolate and rate < _EASY_RATE:
+            eq.linearise(_EASY_DRESSING)
+            left = self.gmres.solve(self.trial, self.r, norms[-1], target, _EASY_PRODUCTS)
+        if left > 2 * target:
+            self.easy = not extrapolate
+            eq.linearise(1.0)
+            left = self.gmres.solve(self.trial, self.r, norms[-1], target)
+        if extrapolate:
+            self.diis.extrapolate(self.trial, y, self.trial)
+            eq.combine(self.trial, [1.0, -1.0], [self.trial, y])
+        return max(min(max(rate, 0.02), 0.3) * norms[-1], left)
+
+    def _advance(self, y: Vector, expected: float, log: Callable[[str], None]) -> tuple[float, str]:
+        """Take as much of the step as is safe. Returns the new residual, or what went wrong."""
+        eq, trial = self.equations, self.trial
+        length = eq.largest(trial)
+        scale, taken = min(1.0, self.radius / length) if length else 1.0, 1.0
+        for _ in range(_MOST_SETBACKS + 1):
+            taken *= scale
+            eq.combine(trial, [scale, 1.0], [trial, y])
+            norm = self._evaluate(trial, max(expected, (1 - taken) * self.norms[-1]))
+            if norm < _SETBACK * max(self.norms[-3:]):
+                eq.combine(y, [1.0], [trial])
+                self.radius = min(2 * self.radius, _RADIUS)
+                return norm, ""
+            cause = "the series for H̄ diverges" if norm == inf else "the residual grows"
+            log(f"  the step is shortened, because {cause}")
+            self.diis.reset()
+            eq.combine(trial, [1.0, -1.0], [trial, y])
+            scale = 0.3
+            self.radius = length * taken * scale
+        return inf, cause
+
+    def _evaluate(self, y: Vector, expected: float) -> float:
+        """The residual norm at `y`, only as accurately as its `expected` size calls for.
+
+        A norm below the tolerance always comes from a series that is good enough for the answer.
+        """
+        eq, final = self.equations, _FINAL_ERROR * self.tolerance
+        strict = expected < 3 * self.tolerance
+        tolerance = final if strict else _SERIES_ERROR * expected
+        while True:
+            eq.begin(y)
+            rounding = min(1e-8, self.tolerance / 1000) if strict else tolerance / 10
+            sizes, remainder = sum_series(eq, tolerance, rounding, self.sizes)
+            if remainder == inf:
+                return inf
+            self.sizes = sizes
+            norm = self._residual(y)
+            if norm >= self.tolerance or (strict and remainder < 2 * final):
+                return norm
+            tolerance, strict = tolerance / 4 if strict else final, True
+
+    def _residual(self, y: Vector) -> float:
+        self.equations.residual(self.r, y)
+        return float(self.equations.dots(self.r, [self.r])[0]) ** 0.5

@@ -46,8 +46,9 @@ def test_a_step_into_a_diverging_series_is_shortened():
 
 
 def test_a_solution_beyond_the_series_is_a_failure():
-    y, outcome, _, _ = solve(Toy(radius=0.1))
-    assert "diverges" in outcome.failure
+    y, outcome, _, log = solve(Toy(radius=0.1))
+    assert outcome.failure and "max_steps" not in outcome.failure
+    assert "diverges" in log[-1]
     assert np.abs(y).max() <= 0.1
 
 

@@ -44,7 +44,7 @@ class Toy:
     def energy(self, y):
         return self.b @ y
 
-    def linearise(self):
+    def linearise(self, dressing):
         """The Jacobian is constant."""
 
     def jacobian(self, out, x):
