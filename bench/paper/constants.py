@@ -24,6 +24,7 @@ KCAL = nist.HARTREE2J * nist.AVOGADRO / 4184
 N2_GRID = tuple(round(1.06 + 0.02 * k, 2) for k in range(7))
 APART = 5.0
 METHODS = {"MK": thresholds("mk"), "CU": thresholds("cu"), "ctgpu's defaults": {}}
+_N2_METHODS = METHODS | {"MK, `tau_s` halved": thresholds("mk", 0.05)}
 
 
 def fitted(pair: str, r: Sequence[float], energies: Sequence[float | None]) -> Constants | None:
@@ -61,12 +62,12 @@ def nitrogen(store: Store, docs: Path) -> str:
     for name, (benchmark, published) in N2_CONSTANTS.items():
         table, basis = TABLES[name], name.split("/")[1]
         rows.append([table.title, f"{table.benchmark}, paper", *_cells(benchmark), "", ""])
-        found = {label: [] for label in METHODS}
+        found = {label: [] for label in _N2_METHODS}
         for r in (*N2_GRID, APART):
-            for label, options in METHODS.items():
+            for label, options in _N2_METHODS.items():
                 found[label].append(store.point(name, r, **options))
         for label, (*near, far) in found.items():
-            atom = store.solve(f"n/{basis}", partial(nitrogen_atom, basis), **METHODS[label])
+            atom = store.solve(f"n/{basis}", partial(nitrogen_atom, basis), **_N2_METHODS[label])
             atoms = atom["energy"] and 2 * atom["energy"]
             energies = np.array([record["energy"] for record in near], float)
             correlation = energies - [record["e_ref"] for record in near]
