@@ -9,6 +9,9 @@ from ctgpu._backends.cuda import costs, libraries
 from ctgpu._backends.ops import Op
 from ctgpu._errors import BackendError, InputError, MemoryLimitError
 
+_HOST_WORKSPACE = 36_000_000
+"""BLAS buffers, loaded programs and what the allocator holds back: 30 to 50 MB as measured."""
+
 
 def get_backend(name: str, log: Callable[[str], None], device: int | None = None) -> Backend:
     """Start the back end `"numpy"` or `"cuda"`, or for `"auto"` a usable GPU if there is one.
@@ -38,7 +41,7 @@ def count_launches(name: str, ops: Sequence[Op]) -> int:
 
 def workspace(name: str) -> int:
     """Bytes to leave free on `"numpy"` or `"cuda"` for library workspace and descriptors."""
-    return costs.WORKSPACE if _is_cuda(name) else 0
+    return costs.WORKSPACE if _is_cuda(name) else _HOST_WORKSPACE
 
 
 def _is_cuda(name: str) -> bool:

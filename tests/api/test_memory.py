@@ -6,6 +6,9 @@ import pytest
 import ctgpu
 from bench import molecules
 from ctgpu import _api
+from ctgpu._backends.select import workspace
+
+UNTRACED = workspace("numpy")
 
 
 @pytest.fixture(scope="module")
@@ -28,12 +31,12 @@ def test_the_plan_tiles_to_fit_and_keeps_to_the_limit(mc, density_fit):
     with pytest.raises(ctgpu.MemoryLimitError, match="freeze more") as refusal:
         ctgpu.solve(mc, frozen=1, backend="numpy", density_fit=density_fit, max_memory=5)
     needed = int(re.search(r"needs (\d+) MB", str(refusal.value))[1])
-    assert needed * 1e6 < 0.85 * whole._stats["solver_bytes"]
+    assert needed * 1e6 - UNTRACED < 0.85 * (whole._stats["solver_bytes"] - UNTRACED)
 
     tiled, peak = traced(mc, density_fit=density_fit, max_memory=needed)
     assert tiled._stats["tiles"] > 1
     assert tiled.e_tot == pytest.approx(whole.e_tot, abs=1e-9)
-    assert peak == pytest.approx(tiled._stats["predicted_bytes"], rel=0.2)
+    assert peak == pytest.approx(tiled._stats["predicted_bytes"] - UNTRACED, rel=0.2)
 
 
 def test_a_dry_run_predicts_what_the_solve_does(mc):
@@ -41,4 +44,4 @@ def test_a_dry_run_predicts_what_the_solve_does(mc):
     result, peak = traced(mc)
     assert estimate.fits
     assert estimate.peak_bytes == result._stats["predicted_bytes"]
-    assert peak == pytest.approx(estimate.peak_bytes, rel=0.2)
+    assert peak == pytest.approx(estimate.peak_bytes - UNTRACED, rel=0.2)

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import ctgpu
+from ctgpu._backends.select import workspace
 from tests.mpi.systems import (
     LIH,
     TIGHT,
@@ -20,7 +21,8 @@ def tiled(comm):
     mc = casci(comm.rank, basis="cc-pvdz")
     with pytest.raises(ctgpu.ConvergenceError) as roomy:
         ctgpu.solve(mc, comm=comm, max_steps=0, backend="numpy")
-    limit = 0.95 * roomy.value.result._stats["predicted_bytes"] / 1e6
+    arrays = roomy.value.result._stats["predicted_bytes"] - workspace("numpy")
+    limit = (0.95 * arrays + workspace("numpy")) / 1e6
     limit = limit if comm.rank == comm.size - 1 else None
     found = compared(comm, mc, {"max_memory": None}, max_memory=limit)
     return found | {"tiles with room": roomy.value.result._stats["tiles"]}
