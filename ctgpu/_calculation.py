@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ctgpu._advice import on_failure, on_success
 from ctgpu._backends.base import Array, Backend
 from ctgpu._backends.team import Team
 from ctgpu._checkpoint import Checkpoint, Saved
@@ -17,14 +18,14 @@ from ctgpu._log import Clock, Log
 from ctgpu._model import budget
 from ctgpu._model.amplitudes import Snapshot, restore
 from ctgpu._model.build import build
-from ctgpu._model.diagnosis import Kept, Strongest, kept_directions, strongest_direction
+from ctgpu._model.diagnosis import Kept, kept_directions, strongest_direction
 from ctgpu._model.effective import ActiveOperator, ActiveState, active_blocks, turned
 from ctgpu._model.equations import Equations
 from ctgpu._model.integrals import Factors
 from ctgpu._model.properties import Solution
 from ctgpu._options import Options
 from ctgpu._reference.problem import Problem
-from ctgpu._solver.newton import Newton, Step
+from ctgpu._solver.newton import Newton, Outcome, Step
 from ctgpu._theory.orbitals import Orbitals
 
 
@@ -106,7 +107,7 @@ class Calculation:
             "tiles": len(cost.plans.tiling.tiles),
             "staged_bytes": cost.staged,
         }
-        failure = self._judge(equations, y, outcome.failure)
+        failure = self._judge(equations, y, outcome)
         count = series.n_commutators + equations.n_products
         kept = kept_directions(equations)
         return Solved(outcome.step, failure, hamiltonian, solution, kept, count, stats)
@@ -159,32 +160,11 @@ class Calculation:
             self.log.info(f"  {kept.name}: {kept.kept} of {kept.total} directions kept")
         return equations, cost
 
-    def _judge(self, equations: Equations, y: Array, failure: str) -> str:
+    def _judge(self, equations: Equations, y: Array, outcome: Outcome) -> str:
         """Name the intruder in a failure, and warn of one in a success."""
         strongest = strongest_direction(equations, y)
-        if strongest is not None and strongest.severity > 1:
-            advice = self._intruder(strongest)
-            if not failure and self.team.rank == 0:
-                warnings.warn(
-                    f"L-CTSD converged, but may be unreliable. {advice}", CTWarning, stacklevel=6
-                )
-        elif strongest is not None and not failure.startswith("max_steps"):
-            advice = self._intruder(strongest)
-        else:
-            advice = "No amplitude is large, so raise max_steps."
-        return failure and f"{failure}. {advice}"
-
-    def _intruder(self, strongest: Strongest) -> str:
-        thresholds, s = self.options.thresholds, strongest.eigenvalue
-        # A threshold of `s` shifts the direction by 1 Eh if it fades, and must exceed `s` to cut it.
-        needed = max(1.1 * s, 2 * getattr(thresholds, strongest.threshold))
-        cure = "Enlarge the active space by the orbitals of the largest amplitudes"
-        if needed < 1:
-            cure = (
-                f"Raise {strongest.threshold} to about {needed:.2g} (for every point of a curve), "
-                f"or {cure[0].lower()}{cure[1:]}"
-            )
-        return (
-            f"The likely intruder is in the class {strongest.name}, with overlap eigenvalue {s:.3g} "
-            f"and amplitude {strongest.amplitude:.2g}. {cure} in result.summary()."
-        )
+        if outcome.failure:
+            return f"{outcome.failure}. {on_failure(strongest, outcome.stalled, self.options)}"
+        if (warning := on_success(strongest, self.options)) and self.team.rank == 0:
+            warnings.warn(warning, CTWarning, stacklevel=5)
+        return ""

@@ -51,6 +51,8 @@ class Outcome:
 
     step: Step
     failure: str = ""
+    stalled: bool = True
+    """Of a failure: whether more steps would be of no use."""
 
 
 class Newton:
@@ -98,7 +100,7 @@ class Newton:
             if index - best.index >= _PATIENCE:
                 return Outcome(step, f"the residual has not fallen since step {best.index}")
             if out_of_steps:
-                return Outcome(step, f"max_steps = {max_steps} was reached")
+                return Outcome(step, f"max_steps = {max_steps} was reached", index - best.index > 3)
             norm, failure = self._advance(y, self._propose(y, extrapolate=index > 0), log)
             if failure:
                 return Outcome(step, f"{failure}, even with shorter steps")
