@@ -21,7 +21,7 @@ from bench.timing import Record
 
 ROOT = Path(__file__).parents[2]
 FORMAT_VERSION = 1
-FULL = [Chain(n, "cc-pVDZ") for n in (8, 12, 14, 16, 20, 24)]
+FULL = [Chain(n, "cc-pVDZ") for n in (8, 10, 12, 16, 20, 24)]
 """These get every method, and the rest only strong contraction."""
 CHAINS = {chain.name: chain for chain in (*FULL, *(Chain(n, "6-31G") for n in (16, 24, 32, 40)))}
 

@@ -88,7 +88,7 @@ def _conditions(results: Results, machine: Record) -> str:
 
 
 def _references(results: Results) -> str:
-    header = ("basis", "active", "energy, Eh", "discarded weight", "above FCI, Eh")
+    header = ("basis", "active", "energy, Eh", "discarded weight", "minus FCI, Eh")
     rows = []
     for chain, record in _finished(results, "dmrg"):
         fci, seconds = results[chain].get("nevpt2", {}).get("e_ref"), record["seconds"]
