@@ -56,7 +56,8 @@ def run_worker(
 def kernels() -> list[Setting]:
     """OpenBLAS's own choice and the kernels this CPU can run, which an old build may overlook."""
     needs = {"Haswell": "AVX2", "SkylakeX": "AVX512_SKX"}
-    return [{}, *({"OPENBLAS_CORETYPE": k} for k, flag in needs.items() if cpu_features.get(flag))]
+    named = [{"OPENBLAS_CORETYPE": k} for k, flag in needs.items() if cpu_features.get(flag)]
+    return [*reversed(named), {}]
 
 
 def molcas_settings() -> list[Setting]:
@@ -67,8 +68,8 @@ def molcas_settings() -> list[Setting]:
 def pyscf_settings() -> list[Setting]:
     """PySCF's OpenMP threads compete with NumPy's BLAS threads unless one kind stands back."""
     yielding = {"OMP_WAIT_POLICY": "passive", "OPENBLAS_THREAD_TIMEOUT": "4"}
-    threads = [ALL_CORES | yielding, ALL_CORES | {"OPENBLAS_NUM_THREADS": "1"}, ALL_CORES]
-    return [t | kernel for t in threads for kernel in kernels()]
+    threads = [ALL_CORES | {"OPENBLAS_NUM_THREADS": "1"}, ALL_CORES | yielding, ALL_CORES]
+    return [t | kernel for kernel in kernels() for t in threads]
 
 
 def measure(

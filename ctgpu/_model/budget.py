@@ -63,9 +63,11 @@ class Cost:
     @cached_property
     def arenas(self) -> tuple[int, int]:
         """The scratch and the kept memory that the plans share."""
-        double, single = self.plans.in_double(), self.plans.brief_commutator
-        scratch = max(8 * max(plan.scratch for plan in double), 4 * single.scratch)
-        kept = max(8 * self.plans.commutator.kept, 4 * single.kept)
+        double, single = self.plans.in_double(), self.plans.in_single()
+        scratch = max(
+            8 * max(plan.scratch for plan in double), 4 * max(plan.scratch for plan in single)
+        )
+        kept = max(8 * self.plans.commutator.kept, 4 * self.plans.brief_commutator.kept)
         return scratch, kept
 
     @property

@@ -81,9 +81,9 @@ class Equations:
         self._expand(self.transformation.t[DOUBLE], y)
         self.transformation.begin()
 
-    def add_term(self, single: bool, last: bool) -> float:
+    def add_term(self, single: bool, last: bool, light: bool) -> float:
         """Add a term to the series, and return its size."""
-        return self.transformation.add_term(single, last)
+        return self.transformation.add_term(single, last, light)
 
     def residual(self, out: Array, y: Array) -> None:
         """`R + shift y` for the series so far."""

@@ -23,6 +23,8 @@ from ctgpu._theory.orbitals import Orbitals
 from ctgpu._theory.residual import gradient
 from ctgpu._theory.virtuals import Virtuals
 
+_WORTH_A_PLAN = 1e8
+
 
 @dataclass(frozen=True)
 class Shape:
@@ -74,6 +76,24 @@ class Plans:
         records = (t, k, before, self.operator, self.ladder, self.echo, out, ladder, echo)
         outputs = (out.f, out.v, ladder.z, echo.single, echo.double)
         return Plan(records, outputs, self.tiling, self.rank, static=(t, k), measured=out.leading)
+
+    @cached_property
+    def light_commutator(self) -> Plan:
+        """t, contracted, a term, its ladder; the same of the next, without the ovvv block."""
+        t, k = self.amplitudes, self.contracted
+        out, ladder = Operator(self.orbitals, None), Ladder(self.orbitals)
+        terms = Commutator(self.operator, t)
+        terms.two_body(out, self.ladder)
+        terms.one_body(out, k)
+        terms.next_ladder(ladder)
+        records = (t, k, self.operator, self.ladder, out, ladder)
+        return Plan(records, (out.f, out.v, ladder.z), self.tiling, self.rank, measured=out.leading)
+
+    @property
+    def has_light_commutator(self) -> bool:
+        """Whether leaving out the ovvv block saves more time than a plan takes to compile."""
+        o, v = self.orbitals.holes.size, self.orbitals.virtual.size
+        return (o * v * v / self.orbitals.order) ** 2 > _WORTH_A_PLAN
 
     @cached_property
     def brief_commutator(self) -> Plan:
@@ -145,3 +165,8 @@ class Plans:
             self.expansion,
             self.residual,
         ]
+
+    def in_single(self) -> list[Plan]:
+        """The plans that a solve replays in single precision alone."""
+        light = [self.light_commutator] if self.has_light_commutator else []
+        return [self.brief_commutator, *light]

@@ -43,7 +43,7 @@ class Solution:
         tiling = Tiling(tuple(orbitals.holes.split(self.n_tiles)), staged=self.staged)
         plans = Plans(Shape(orbitals, None, self.decomposition, strong=False), tiling)
         machine = Machine(backend, Team())
-        used = (plans.commutator, plans.brief_commutator, plans.gradient)
+        used = (plans.commutator, plans.gradient, *plans.in_single())
         machine.reserve(8 * max(p.scratch for p in used), 8 * max(p.kept for p in used))
         cumulant, contracted = cumulants(machine, plans, self.occupations, self.dm2)
         zero = machine.allocate(plans.operator)

@@ -119,11 +119,12 @@ class Transformation:
         for pool in (self.operators, self.ladders, self.echoes):
             pool.reset()
 
-    def add_term(self, single: bool, last: bool) -> float:
+    def add_term(self, single: bool, last: bool, light: bool = False) -> float:
         """Add the next term, and return the norm of the blocks of it that the residual reads.
 
         After a term in `single` precision the others are too. The `last` has only those blocks,
-        and is small enough for single precision at any tolerance.
+        and is small enough for single precision at any tolerance. The one before it may be
+        `light`, with no ovvv block, if it is in single precision and the saving is worth a plan.
         """
         dtype = SINGLE if single or last else self._dtype
         if self._order == 0:
@@ -134,7 +135,12 @@ class Transformation:
         self._order += 1
         self.n_commutators += 1
         with self.machine.clock("commutators"):
-            term = self._last_term() if last else self._full_term()
+            if last:
+                term = self._last_term()
+            elif light and dtype is SINGLE and self.plans.has_light_commutator:
+                term = self._light_term()
+            else:
+                term = self._full_term()
         weight, n = 1 / factorial(self._order), self.mean.size
         total = self.total[: term.size]
         self.machine.backend.combine(total, [1.0, weight], [total, term])
@@ -187,6 +193,15 @@ class Transformation:
         self._before = self._term
         self._term, self._ladder, self._echo = new
         return self._term.arrays[0]
+
+    def _light_term(self) -> Any:
+        term, ladder = self.operators.take(SINGLE, clear=True), self.ladders.take(SINGLE)
+        given = self.t[SINGLE], self.contracted[SINGLE], self._term.arrays, self._ladder.arrays
+        self.run(self.plans.light_commutator, SINGLE, *given, term.arrays[:1], ladder.arrays)
+        self._norm = self.machine.measured()
+        self.operators.give(self._before)
+        self._term, self._ladder = term, ladder
+        return term.arrays[0]
 
     def _last_term(self) -> Any:
         dtype, plan = self._dtype, self.plans.brief_commutator

@@ -14,8 +14,11 @@ Vector = Any
 class Series(Protocol):
     """A sum of nested commutators that has been started."""
 
-    def add_term(self, single: bool, last: bool) -> float:
-        """Add the next term, perhaps in single precision, and return its size."""
+    def add_term(self, single: bool, last: bool, light: bool) -> float:
+        """Add the next term, perhaps in single precision, and return its size.
+
+        A `light` term may leave out a part that only feeds the next, which must be the `last`.
+        """
 
 
 class Equations(Series, Protocol):

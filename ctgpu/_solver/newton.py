@@ -159,15 +159,19 @@ class Newton:
         tolerance = final if strict else _SERIES_ERROR * expected
         while True:
             eq.begin(y)
-            rounding = min(1e-8, self.tolerance / 1000) if strict else tolerance / 10
+            rounding = min(1e-8, self.tolerance / 1000) if strict else tolerance / 3
             sizes, remainder = sum_series(eq, tolerance, rounding, self.sizes)
             if remainder == inf:
                 return inf
             self.sizes = sizes
             norm = self._residual(y)
-            if norm >= self.tolerance or (strict and remainder < 2 * final):
+            if norm < self.tolerance and not strict:
+                tolerance, strict = final, True
+            elif remainder > (2 * final if norm < self.tolerance else 20 * tolerance):
+                self.sizes = []  # they foretold this series badly
+                tolerance /= 4
+            else:
                 return norm
-            tolerance, strict = tolerance / 4 if strict else final, True
 
     def _residual(self, y: Vector) -> float:
         self.equations.residual(self.r, y)

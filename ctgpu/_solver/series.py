@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 from ctgpu._solver.interface import Series
 
-_SINGLE_ERROR = 1e-6
-"""A bound on the relative error that single precision leaves in a term and all that follow it."""
+_SINGLE_ERROR = 3e-7
+"""Twice the relative error that single precision leaves in a term and all that follow it."""
+_LIGHT_ERROR = 0.1
+"""The share of a term that comes from what a light term before it leaves out."""
 _MOST_TERMS = 40
 
 
@@ -20,14 +22,16 @@ class Summed(NamedTuple):
     remainder: float
 
 
-def _ratio(sizes: Sequence[float]) -> float:
-    """How fast the terms fall off, judged by the last three. Odd and even terms can differ."""
-    if len(sizes) < 2 or not sizes[-2]:
-        return 1.0
-    ratio = sizes[-1] / sizes[-2]
-    if len(sizes) > 2 and sizes[-3]:
-        ratio = max(ratio, (sizes[-1] / sizes[-3]) ** 0.5)
-    return ratio
+def _next(sizes: Sequence[float], earlier: Sequence[float]) -> float:
+    """The likely size of the next term, from a similar series if that went so far."""
+    k = len(sizes)
+    if k < len(earlier) and (k == 0 or earlier[k - 1]):
+        return earlier[k] * (sizes[-1] / earlier[k - 1] if k else 1.0)
+    if k < 2:
+        return sizes[0] if k else 10.0
+    # Odd and even terms fall off differently, so the ratio before the last is the better guide.
+    below, above = sizes[-3:-1] if k > 2 else sizes
+    return sizes[-1] * (above / below if below else 1.0)
 
 
 def sum_series(
@@ -39,21 +43,18 @@ def sum_series(
     sizes of the terms of a similar series, which foretell these.
     """
     sizes: list[float] = []
+    expected, light = _next(sizes, earlier), False
     while len(sizes) < _MOST_TERMS:
-        k = len(sizes)
-        if k + 1 < len(earlier) and (k == 0 or earlier[k - 1]):
-            scale = sizes[-1] / earlier[k - 1] if k else 1.0
-            this, following = scale * earlier[k], scale * earlier[k + 1]
-        elif k:
-            this = sizes[-1] * _ratio(sizes)
-            following = this * _ratio(sizes)
-        else:
-            this, following = 10.0, inf
-        last = k > 0 and following < tolerance
-        sizes.append(series.add_term(single=this * _SINGLE_ERROR < rounding, last=last))
-        if not isfinite(sizes[-1]) or (k >= 3 and sizes[-1] > max(sizes[:2])):
+        following = _next([*sizes, expected], earlier)
+        last = light or (bool(sizes) and following < tolerance)
+        after_light = light
+        light = bool(sizes) and not last and _LIGHT_ERROR * following < tolerance
+        light = light and _next([*sizes, expected, following], earlier) < tolerance
+        sizes.append(series.add_term(expected * _SINGLE_ERROR < rounding, last, light))
+        if not isfinite(sizes[-1]) or (len(sizes) > 3 and sizes[-1] > max(sizes[:2])):
             break
-        remainder = sizes[-1] * _ratio(sizes)
-        if last or remainder < tolerance:
-            return Summed(sizes, remainder)
+        growing = len(sizes) > 1 and sizes[-1] > sizes[-2]
+        expected = sizes[-1] if growing else _next(sizes, earlier)
+        if last or expected < tolerance:
+            return Summed(sizes, max(expected, after_light * _LIGHT_ERROR * sizes[-1]))
     return Summed(sizes, inf)

@@ -52,7 +52,7 @@ def test_all_ranks_make_the_same_collective_calls(ranks, fitting):
     def calls(plans):
         return [
             (k, isinstance(stage, Reduce), stage.target.size, [x.owner for x in stage.inputs])
-            for k, plan in enumerate([*plans.in_double(), plans.brief_commutator])
+            for k, plan in enumerate(plans.in_double() + plans.in_single())
             for stage in plan.prepare + plan.stages
             if isinstance(stage, Broadcast | Reduce)
         ]

@@ -34,8 +34,10 @@ class Toy:
         self.ratio = 2.0 if self.largest(y) > self.radius else 0.1
         self.terms = []
 
-    def add_term(self, single, last):
-        self.terms.append((single, last))
+    def add_term(self, single, last, light):
+        self.terms.append(
+            ("single" if single else "double") + " last" * bool(last) + " light" * bool(light)
+        )
         return self.ratio ** len(self.terms)
 
     def residual(self, out, y):

@@ -85,7 +85,7 @@ class RandomSystem:
         machine = Machine(backend or NumpyBackend(), Team())
         moves = integrals.transfers(plans)
         bare, virtuals = integrals.load(machine, plans, moves, problem, factors, batch)
-        everything = [*plans.in_double(), plans.brief_commutator, plans.gradient]
+        everything = [*plans.in_double(), *plans.in_single(), plans.gradient]
         machine.reserve(*(8 * max(getattr(p, x) for p in everything) for x in ("scratch", "kept")))
         self.cumulant, contracted = cumulants(machine, plans, self.occupations, self.dm2)
         bare = in_both(machine, plans.operator, bare)

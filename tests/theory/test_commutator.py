@@ -87,3 +87,23 @@ def test_any_distribution_of_orbitals(order, orbitals, tiles, fitted):
     for space, irrep in orbitals:
         counts[space, irrep % order] += 1
     compare(RandomSystem(counts.tolist(), len(orbitals)), tiles=tiles, fitted=fitted)
+
+
+@pytest.mark.parametrize("tiles", [0, 2])
+def test_a_light_term_lacks_only_its_ovvv_block(monkeypatch, tiles):
+    monkeypatch.setattr("ctgpu._model.plans._WORTH_A_PLAN", 0)
+    series = RandomSystem(SHAPES["two irreps"], 4).transformation(tiles=tiles)
+    totals, flops = [], []
+    for light in (False, True):
+        series.flops.clear()
+        series.begin()
+        series.add_term(single=True, last=False)
+        series.add_term(single=True, last=False, light=light)
+        if not light:
+            for tile in series._term.arrays[1:]:
+                tile[:] = 0
+        series.add_term(single=True, last=True)
+        totals.append(series.total.copy())
+        flops.append(series.flops["float32"])
+    np.testing.assert_allclose(*totals, atol=1e-5)
+    assert flops[1] < flops[0]
