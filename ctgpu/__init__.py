@@ -16,10 +16,10 @@ from ctgpu._errors import (
     MemoryLimitError,
 )
 from ctgpu._hamiltonian import EffectiveHamiltonian
+from ctgpu._inputs.model import load_fcidump
 from ctgpu._reference.record import Reference
 from ctgpu._result import Result
 from ctgpu._scan.curve import Curve
-from ctgpu._scan.prepare.model import load_fcidump
 from ctgpu._scan.run import scan
 from ctgpu._wrapper import LCTSD
 

@@ -17,6 +17,7 @@ ALLOWED = {
     "_theory": {"_engine"},
     "_model": {"_theory", "_reference", "_engine", "_backends"},
     "_solver": set(),
+    "_inputs": {"_reference", "_engine", "_backends"},
 }
 EVERYWHERE = {"_errors", "_files"}
 

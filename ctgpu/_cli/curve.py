@@ -12,11 +12,11 @@ from ctgpu._cli.request import Given
 from ctgpu._cli.spaces import Spaces
 from ctgpu._cli.terminal import Terminal, with_flags
 from ctgpu._errors import InputError
+from ctgpu._inputs.molecule import no_eval
+from ctgpu._inputs.xyz import read_xyz
 from ctgpu._scan.curve import Curve, Point
 from ctgpu._scan.geometry import Route, lay_out
 from ctgpu._scan.plot import picture_format
-from ctgpu._scan.prepare.molecule import no_eval
-from ctgpu._scan.prepare.xyz import read_xyz
 from ctgpu._scan.run import Listener, Scan
 
 

@@ -11,14 +11,14 @@ from ctgpu._cli import request
 from ctgpu._cli.request import Given
 from ctgpu._errors import InputError
 from ctgpu._files import first_bytes, open_text
+from ctgpu._inputs.cas import converge
+from ctgpu._inputs.chkfile import Saved
+from ctgpu._inputs.meanfield import mean_field
+from ctgpu._inputs.model import Model
+from ctgpu._inputs.recipe import Recipe
+from ctgpu._inputs.spaces import Start, check_against, choose
+from ctgpu._inputs.xyz import read_xyz
 from ctgpu._reference.fcidump_header import COMMENT, OPENING
-from ctgpu._scan.prepare.cas import converge
-from ctgpu._scan.prepare.chkfile import Saved
-from ctgpu._scan.prepare.meanfield import mean_field
-from ctgpu._scan.prepare.model import Model
-from ctgpu._scan.prepare.recipe import Recipe
-from ctgpu._scan.prepare.spaces import Start, check_against, choose
-from ctgpu._scan.prepare.xyz import read_xyz
 
 XYZ, FCIDUMP, CHECKPOINT = "an XYZ file", "an FCIDUMP file", "a PySCF checkpoint"
 

@@ -14,12 +14,12 @@ from ctgpu._backends.cuda.libraries import require_driver
 from ctgpu._cli.flags import METHOD
 from ctgpu._errors import InputError
 from ctgpu._files import require_writable
+from ctgpu._inputs import molecule
+from ctgpu._inputs.recipe import Recipe
+from ctgpu._inputs.xyz import Frames
 from ctgpu._options import Options
 from ctgpu._ranks import checked_together
 from ctgpu._reference.problem import Real
-from ctgpu._scan.prepare import molecule
-from ctgpu._scan.prepare.recipe import Recipe
-from ctgpu._scan.prepare.xyz import Frames
 
 Given = dict[str, Any]
 """The flags that the user gave, by their Python names."""

@@ -11,7 +11,7 @@ from ctgpu._cli.request import Given
 from ctgpu._cli.spaces import Spaces
 from ctgpu._cli.terminal import Terminal
 from ctgpu._errors import InputError
-from ctgpu._scan.prepare.molecule import no_eval
+from ctgpu._inputs.molecule import no_eval
 
 
 @no_eval()

@@ -10,9 +10,9 @@ from pyscf.data import elements
 
 from ctgpu import _api
 from ctgpu._errors import InputError
+from ctgpu._inputs.recipe import Recipe
+from ctgpu._inputs.spaces import Start, irrep_names
 from ctgpu._options import Options
-from ctgpu._scan.prepare.recipe import Recipe
-from ctgpu._scan.prepare.spaces import Start, irrep_names
 
 
 @dataclass(frozen=True, eq=False)

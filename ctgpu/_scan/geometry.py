@@ -15,10 +15,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
 from ctgpu._errors import InputError
+from ctgpu._inputs.molecule import require_apart, with_symmetry
+from ctgpu._inputs.recipe import whole_numbers
+from ctgpu._inputs.xyz import read_xyz
 from ctgpu._reference.problem import Real
-from ctgpu._scan.prepare.molecule import require_apart, with_symmetry
-from ctgpu._scan.prepare.recipe import whole_numbers
-from ctgpu._scan.prepare.xyz import read_xyz
 
 # Two atoms are bonded within this multiple of the sum of their covalent radii.
 _BONDED = 1.3

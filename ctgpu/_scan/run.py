@@ -18,6 +18,8 @@ from ctgpu import _api, _ranks
 from ctgpu._backends.team import Team
 from ctgpu._errors import ConvergenceError, CTWarning, InputError
 from ctgpu._files import PathLike, require_writable
+from ctgpu._inputs.recipe import Irreps, Recipe
+from ctgpu._inputs.spaces import check_against
 from ctgpu._options import Options
 from ctgpu._reference.sharing import require_same
 from ctgpu._scan import store
@@ -25,8 +27,6 @@ from ctgpu._scan.carry import Carry, likeness, reference_at
 from ctgpu._scan.constants import reduced_mass
 from ctgpu._scan.curve import Curve, Point
 from ctgpu._scan.geometry import Route, lay_out
-from ctgpu._scan.prepare.recipe import Irreps, Recipe
-from ctgpu._scan.prepare.spaces import check_against
 
 # Below this overlap, less than half of an orbital or a state is what it was one point earlier.
 _ALIKE = 0.5**0.5

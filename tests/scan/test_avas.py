@@ -5,8 +5,8 @@ import pytest
 from pyscf import gto, scf
 from pyscf.mcscf import avas
 
-from ctgpu._scan.prepare.recipe import Recipe
-from ctgpu._scan.prepare.spaces import choose
+from ctgpu._inputs.recipe import Recipe
+from ctgpu._inputs.spaces import choose
 
 
 @pytest.mark.parametrize(("spin", "symmetry"), [(0, False), (0, True), (2, True)])

@@ -7,9 +7,9 @@ from scipy.spatial.distance import pdist
 from scipy.spatial.transform import Rotation
 
 from ctgpu._errors import InputError
+from ctgpu._inputs.recipe import Recipe
 from ctgpu._scan.carry import likeness, reference_at
 from ctgpu._scan.geometry import lay_out
-from ctgpu._scan.prepare.recipe import Recipe
 from tests import data
 
 WATER = "O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59"

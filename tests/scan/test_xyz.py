@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ctgpu._errors import InputError
-from ctgpu._scan.prepare.xyz import read_xyz
+from ctgpu._inputs.xyz import read_xyz
 
 ATOMS = "O 0.0 0.0 0.125\nH 0.0 0.75 -0.5\nCl 0.0 -1.5 -0.5\n"
 TEXT = "3\nhypochlorous acid\n" + ATOMS

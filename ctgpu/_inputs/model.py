@@ -13,14 +13,14 @@ from pyscf import ao2mo, gto, mcscf, scf
 
 from ctgpu._errors import CTWarning, InputError
 from ctgpu._files import PathLike
+from ctgpu._inputs.cas import converge, state_energies, state_irrep, vectors
+from ctgpu._inputs.molecule import require_spin
+from ctgpu._inputs.recipe import Irreps, Recipe, whole_numbers
+from ctgpu._inputs.spaces import Start, choose, irrep_names, irreps_of
 from ctgpu._reference import fcidump_in
 from ctgpu._reference.fcidump_in import Fcidump
 from ctgpu._reference.fcidump_order import Filling, fill
 from ctgpu._reference.record import Reference
-from ctgpu._scan.prepare.cas import converge, state_energies, state_irrep, vectors
-from ctgpu._scan.prepare.molecule import require_spin
-from ctgpu._scan.prepare.recipe import Irreps, Recipe, whole_numbers
-from ctgpu._scan.prepare.spaces import Start, choose, irrep_names, irreps_of
 
 # The orbital gradient of a converged CASSCF is below this.
 _STATIONARY = 3e-4

@@ -12,9 +12,9 @@ import numpy as np
 from pyscf import gto, scf, symm
 
 from ctgpu._errors import CTWarning, InputError
+from ctgpu._inputs.avas import project
+from ctgpu._inputs.recipe import Irreps, Recipe
 from ctgpu._reference.problem import Index, Real
-from ctgpu._scan.prepare.avas import project
-from ctgpu._scan.prepare.recipe import Irreps, Recipe
 
 _DEGENERATE = 1e-6
 

@@ -7,9 +7,9 @@ from typing import Any
 from pyscf import df, gto, scf
 
 from ctgpu._errors import ConvergenceError, InputError
+from ctgpu._inputs.molecule import no_eval
+from ctgpu._inputs.recipe import Recipe
 from ctgpu._reference.problem import Real
-from ctgpu._scan.prepare.molecule import no_eval
-from ctgpu._scan.prepare.recipe import Recipe
 
 
 def hamiltonian(mol: gto.Mole, recipe: Recipe) -> Any:

@@ -11,8 +11,8 @@ import psutil
 from pyscf import fci, mcscf
 
 from ctgpu._errors import ConvergenceError, InputError, MemoryLimitError
-from ctgpu._scan.prepare.recipe import Recipe
-from ctgpu._scan.prepare.spaces import Start, irrep_names
+from ctgpu._inputs.recipe import Recipe
+from ctgpu._inputs.spaces import Start, irrep_names
 
 # Hartree per unit of S(S+1). The second is for when a state of higher spin still lies lowest.
 _SPIN_PENALTIES = (0.2, 2.0)

@@ -14,11 +14,11 @@ from pyscf import gto
 
 from ctgpu._errors import InputError
 from ctgpu._files import PathLike
-from ctgpu._scan.prepare.cas import converge, survey
-from ctgpu._scan.prepare.meanfield import hamiltonian
-from ctgpu._scan.prepare.molecule import require_spin, with_symmetry
-from ctgpu._scan.prepare.recipe import Recipe
-from ctgpu._scan.prepare.spaces import Start, choose, irrep_number, irreps_of
+from ctgpu._inputs.cas import converge, survey
+from ctgpu._inputs.meanfield import hamiltonian
+from ctgpu._inputs.molecule import require_spin, with_symmetry
+from ctgpu._inputs.recipe import Recipe
+from ctgpu._inputs.spaces import Start, choose, irrep_number, irreps_of
 
 _ATOM = re.compile(r"[A-Za-z][\w@:-]{0,20}")
 _BASIS = re.compile(r"[\w+*(),@ -]+")
