@@ -27,7 +27,7 @@ class Monomial(NamedTuple):
 
 @cache
 def parse(text: str, name: str = "", replacement: str = "") -> tuple[Monomial, ...]:
-    """The terms of a formula. `replacement`, with labels 0, 1, ..., stands for the tensor `name`."""
+    """The terms of a formula. `replacement`, with labels 0, 1, ..., stands for tensor `name`."""
     terms = []
     for sign, number, tensors in _TERM.findall(text):
         if not (number or tensors):

@@ -68,7 +68,7 @@ class Amplitudes(_Stored):
 
 
 class Ladder(_Stored):
-    """The vvvv block of an operator times t2: `z[e,f,i,j] + z[f,e,j,i] = v[e,f,g,h] t2[g,h,i,j]`."""
+    """An operator's vvvv block times t2: `z[e,f,i,j] + z[f,e,j,i] = v[e,f,g,h] t2[g,h,i,j]`."""
 
     def __init__(self, orbitals: Orbitals) -> None:
         super().__init__(orbitals)
@@ -88,7 +88,7 @@ class Echo(_Stored):
 
 
 class Cumulant(_Stored):
-    """A four-fold symmetric density over one space: the two-body cumulant, or what stands for it."""
+    """A four-fold symmetric density over one space: the two-body cumulant or its stand-in."""
 
     def __init__(self, orbitals: Orbitals, space: Space) -> None:
         super().__init__(orbitals)
