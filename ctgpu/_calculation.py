@@ -150,7 +150,7 @@ class Calculation:
                 cost = planned(replace(cost.plans.shape, fitting=factors.space))
         tiling = cost.plans.tiling
         self.log.info(
-            f"Predicted peak {cost.peak / budget.MB:.0f} MB of {resources.device / budget.MB:.0f} MB"
+            f"Predicted peak {cost.peak / budget.MB:.0f} of {resources.device / budget.MB:.0f} MB"
             + f", in {len(tiling.tiles)} tiles" * bool(tiling.tiles)
             + " streamed from the host" * tiling.staged
         )

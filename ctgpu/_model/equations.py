@@ -99,8 +99,8 @@ class Equations:
     def linearise(self, dressing: float) -> None:
         """Fix the operator of later `jacobian` calls, until the next `begin`.
 
-        It is `H + dressing * (H̄ - H)`, in single precision. Its ovvv and vvvv blocks are the bare ones:
-        dressing them does not save a step.
+        It is `H + dressing * (H̄ - H)`, in single precision. Its ovvv and vvvv blocks are the
+        bare ones: dressing them does not save a step.
         """
         series, machine = self.transformation, self.machine
         self.combine(

@@ -81,6 +81,7 @@ def _require_distinct(cards: list[tuple[int, str]]) -> None:
             here = [bus for node, bus in cards if node == card[0]]
             raise BackendError(
                 f"Ranks {other} and {rank} would share the GPU at {card[1]}: their node has "
-                f"{len(here)} ranks for {len(set(here))} GPU{'s' * (len(set(here)) > 1)}. Start one "
+                f"{len(here)} ranks for {len(set(here))} GPU{'s' * (len(set(here)) > 1)}. "
+                "Start one "
                 "rank for each GPU, check CUDA_VISIBLE_DEVICES, or use backend='numpy'."
             )
