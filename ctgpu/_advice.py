@@ -22,17 +22,22 @@ def on_failure(strongest: Strongest | None, stalled: bool, options: Options) -> 
         return f'Try decomposition="mk" first, which converges far more often. {advice}'
     thresholds = options.thresholds
     if stalled and thresholds.tau_s <= 0.3 and thresholds.tau_d < 0.2:
-        advice += " Where many directions are soft, it can take tau_s=0.3 with tau_d=0.05 to 0.2."
+        advice += (
+            " Where many directions are soft, it can take tau_s=0.3 and tau_d=0.2; then check that "
+            "the energy is stable when you vary them."
+        )
     return advice
 
 
 def _intruder(strongest: Strongest, options: Options) -> str:
-    s = strongest.eigenvalue
+    s, name = strongest.eigenvalue, strongest.threshold
     # A threshold just above `s` cuts the direction or, if it fades, shifts it by about 1 Eh.
-    needed = max(1.1 * s, 2 * getattr(options.thresholds, strongest.threshold))
+    needed = max(
+        1.1 * s, 2 * getattr(options.thresholds, name), getattr(Options().thresholds, name)
+    )
     cure = "Enlarge"
     if needed < 1:
-        cure = f"Raise {strongest.threshold} to about {needed:.2g} for the whole curve, or enlarge"
+        cure = f"Raise {name} to about {needed:.2g} for the whole curve, or enlarge"
     return (
         f"The likely intruder is in the class {strongest.name}, with overlap eigenvalue {s:.3g} "
         f"and amplitude {strongest.amplitude:.2g}. {cure} the "

@@ -70,6 +70,7 @@ class Checkpoint:
                 "step": step.index,
                 "e_corr": step.energy,
                 "residual": step.residual,
+                "converged": step.final,
             }
         )
         arrays = {"orbitals": amplitudes.orbitals, "amplitudes": amplitudes.values, **self.spectra}
@@ -104,7 +105,9 @@ class Checkpoint:
             amplitudes = Snapshot((core, active, virtual), arrays["orbitals"], arrays["amplitudes"])
             if not amplitudes.is_whole():
                 raise ValueError("its arrays do not match its header")
-            step = Step(header["step"], header["e_corr"], header["residual"], 0.0)
+            step = Step(
+                header["step"], header["e_corr"], header["residual"], 0.0, header["converged"]
+            )
             difference = self._difference(header, arrays)
         except InputError:
             raise

@@ -87,7 +87,9 @@ def relaxed(calculation: Calculation, problem: Problem, solved: Solved) -> Relax
         if options.relax == "once" or change < options.conv_tol / 100:
             return found
         if cycle < _MOST_CYCLES:
-            start = Saved(replace(solved.step, residual=0.0), solved.solution.amplitudes)
+            start = Saved(
+                replace(solved.step, residual=0.0, final=False), solved.solution.amplitudes
+            )
             problem, previous = following, energy
             solved = calculation.solve(problem, start, None)
             solves.append(solved)

@@ -3,7 +3,7 @@
     z["pbij"] += (nu["i"] - nu["a"]) * (f["pa"] * t["abij"])
 
 Indexing a tensor gives a `Sum`; multiplying two sums contracts the labels that they share. Nothing
-is computed: the result is a graph for `compiler.compile_plan`. A sub-expression that is held in a
+is computed: the result is a graph for a `Plan`. A sub-expression that is held in a
 Python variable is computed once, however often it is used.
 """
 

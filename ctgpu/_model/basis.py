@@ -10,7 +10,6 @@ from __future__ import annotations
 
 from collections import ChainMap
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,29 +19,10 @@ from ctgpu._model.overlaps import Densities, Overlap
 from ctgpu._model.plans import Plans
 from ctgpu._reference.problem import Index, Real
 from ctgpu._theory.excitations import EXCITATIONS, Excitation, Part, is_contracted
-from ctgpu._theory.orbitals import Orbitals
 from ctgpu._theory.truncation import Truncation
 
 _FLOOR = 0.3
 """The smallest denominator of the preconditioner, in hartree."""
-
-
-class Energies(NamedTuple):
-    """What it costs to put an electron in each working orbital, and what taking one out returns."""
-
-    particle: Real
-    hole: Real
-
-    def of(self, orbitals: Orbitals, part: Part, labels: str) -> Real:
-        """The sum over some of a part's labels, as a flat dense array."""
-        total = np.zeros(1)
-        for label in labels:
-            created = part.labels.index(label) < len(part.labels) // 2
-            values = self.particle if created else -self.hole
-            total = (
-                total[:, None] + values[orbitals.ranges[label].positions(orbitals.all)]
-            ).ravel()
-        return total
 
 
 @dataclass
@@ -68,7 +48,7 @@ class Directions:
         plans: Plans,
         bare: Array,
         densities: Densities,
-        energies: Energies,
+        energies: Real,
         truncation: Truncation,
         singles: bool,
     ) -> None:
@@ -105,8 +85,17 @@ class Directions:
         *parts, shift = (b.layout.matrices(b.of(self.arrays[0])) for t in tensors for b in t.blocks)
         return parts, shift
 
+    def _gaps(self, part: Part, labels: str) -> Real:
+        """Particle minus hole orbital energies over some of a part's labels, flat and dense."""
+        total = np.zeros(1)
+        for label in labels:
+            sign = 1 if part.labels.index(label) < len(part.labels) // 2 else -1
+            positions = self.orbitals.ranges[label].positions(self.orbitals.all)
+            total = (total[:, None] + sign * self.energies[positions]).ravel()
+        return total
+
     def _inner_energies(self, overlap: Overlap) -> list[Real]:
-        return [self.energies.of(self.orbitals, p, p.inner) for p in overlap.excitation.parts]
+        return [self._gaps(p, p.inner) for p in overlap.excitation.parts]
 
     def _diagonalised(self, k: int, overlap: Overlap) -> Spectrum:
         backend, xp, excitation = self.backend, self.backend.xp, overlap.excitation
@@ -215,7 +204,7 @@ class Directions:
         flat = np.full(self.plans.vector.chunks[0].size, np.inf)
         for k, spectrum in self.spectra.items():
             excitation, block = EXCITATIONS[k], self.plans.vector.classes[k].blocks[0]
-            outer = self.energies.of(self.orbitals, excitation.parts[0], excitation.outer)
+            outer = self._gaps(excitation.parts[0], excitation.outer)
             for h, matrix in enumerate(block.layout.matrices(block.of(flat))):
                 gaps = outer[block.layout.rows.elements[h], None] + spectrum.energies[h]
                 values = np.maximum(gaps, _FLOOR) * spectrum.scales[h] ** 2

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ctgpu._engine.machine import Machine
 from ctgpu._model import integrals
-from ctgpu._model.basis import Directions, Energies
+from ctgpu._model.basis import Directions
 from ctgpu._model.budget import Cost
 from ctgpu._model.densities import cumulants
 from ctgpu._model.equations import Equations
@@ -33,7 +33,7 @@ def build(
         dm3 = problem.dm3(backend) if problem.dm3 and cost.resources.density else None
         densities = Densities(backend, occupations, problem.dm2, dm3)
     with machine.clock("overlaps"):
-        energies = Energies(problem.fock.diagonal(), problem.fock.diagonal())
+        energies = problem.fock.diagonal()
         directions = Directions(machine, plans, bare[0], densities, energies, truncation, singles)
         del densities, dm3
     machine.reserve(*cost.arenas)

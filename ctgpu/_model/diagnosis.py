@@ -11,6 +11,10 @@ from ctgpu._model.equations import Equations
 from ctgpu._reference.problem import Real
 from ctgpu._theory.excitations import EXCITATIONS
 
+_POWER_STEPS = 8
+_COLLECTIVE = 1.5
+"""How much more a combination of excitations may have than one. Sound solves reach about 1."""
+
 
 class Kept(NamedTuple):
     """The directions of one class, for each set of core and virtual orbitals."""
@@ -30,11 +34,8 @@ class Strongest(NamedTuple):
     eigenvalue: float
     amplitude: float
     """The coefficient of the normalised excitation. That of its operator is larger by 1/√s."""
-
-    @property
-    def severity(self) -> float:
-        """More than 1 for an intruder."""
-        return float(self.amplitude / _tolerable(np.array(self.eigenvalue)))
+    severity: float
+    """More than 1 for an intruder."""
 
 
 def _tolerable(s: Real) -> Real:
@@ -61,10 +62,27 @@ def strongest_direction(equations: Equations, y: Array) -> Strongest | None:
         excitation, block = EXCITATIONS[k], equations.plans.vector.classes[k].blocks[0]
         for h, matrix in enumerate(block.layout.matrices(block.of(flat))):
             s = spectrum.leading[h]
-            sizes = np.abs(matrix[:, : len(s)]).max(axis=0, initial=0) * spectrum.scales[h]
-            if sizes.any():
-                z = np.argmax(sizes / _tolerable(np.where(sizes > 0, s, 1)))
-                found.append(
-                    Strongest(excitation.name, excitation.threshold, float(s[z]), float(sizes[z]))
-                )
+            amplitudes = matrix[:, : len(s)] * spectrum.scales[h]
+            if not amplitudes.any():
+                continue
+            limits = _tolerable(np.where(amplitudes.any(axis=0), s, 1))
+            relative = amplitudes / limits
+            sizes = np.abs(relative).max(axis=0)
+            suspects = [(int(sizes.argmax()), float(sizes.max()), 1.0)]
+            # An intruder can spread over many virtual orbitals. A sum over core orbitals would
+            # grow with the molecule, so classes that have them are judged by elements alone.
+            if set(excitation.outer) <= set("ef"):
+                suspects.append((*_collective(relative), _COLLECTIVE))
+            name, threshold = excitation.name, excitation.threshold
+            for z, size, allowed in suspects:
+                amplitude = float(size * limits[z])
+                found.append(Strongest(name, threshold, float(s[z]), amplitude, size / allowed))
     return max(found, key=lambda direction: direction.severity, default=None)
+
+
+def _collective(matrix: Real) -> tuple[int, float]:
+    """The leading column and the size of the largest singular value, by the power method."""
+    vector = matrix[np.linalg.norm(matrix, axis=1).argmax()]
+    for _ in range(_POWER_STEPS):
+        vector = matrix @ (vector / np.linalg.norm(vector)) @ matrix
+    return int(np.abs(vector).argmax()), float(np.linalg.norm(vector) ** 0.5)

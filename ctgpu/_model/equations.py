@@ -27,7 +27,6 @@ class Equations:
         self.backend = self.machine.backend
         denominators = directions.denominators()
         self.size = denominators.size
-        self.n_parameters = int(np.isfinite(denominators).sum())
         self._mask = None
         if self.plans.shape.strong:
             self._mask = self.backend.upload(np.isfinite(denominators).astype(SINGLE))

@@ -43,6 +43,8 @@ class Step:
     energy: float
     residual: float
     seconds: float
+    final: bool = False
+    """Whether both the residual and the energy have converged."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,7 @@ class Newton:
         """The terms of the latest series."""
         self.norms: list[float] = []
         """The residual at each accepted point."""
+        self.energies: list[float] = []
         self.radius, self.easy = _RADIUS, True
 
     def solve(
@@ -84,16 +87,17 @@ class Newton:
             eq.combine(y, [], [])
             eq.begin(y)
             norm = self._residual(y)
-        index = start
-        step = best = Step(start, 0.0, inf, 0.0)
+        index, best = start, Step(start, 0.0, inf, 0.0)
         while True:
-            before = step
-            step = Step(index, eq.energy(y) if index else 0.0, norm, perf_counter() - clock)
+            self.norms.append(norm)
+            self.energies.append(eq.energy(y) if index else 0.0)
+            finished = index == start and resumed is not None and resumed.final
+            final = bool(norm < self.tolerance and (finished or self._settled()))
+            step = Step(index, self.energies[-1], norm, perf_counter() - clock, final)
             report(step)
             clock = perf_counter()
-            self.norms.append(norm)
             out_of_steps = index == start + max_steps
-            if norm < self.tolerance and (out_of_steps or self._settled(before, step)):
+            if final or (norm < self.tolerance and out_of_steps):
                 return Outcome(step)
             if norm < 0.8 * best.residual:
                 best = step
@@ -106,10 +110,17 @@ class Newton:
                 return Outcome(step, f"{failure}, even with shorter steps")
             index += 1
 
-    def _settled(self, before: Step, step: Step) -> bool:
-        """Whether the energy has arrived too. Along a soft mode it lags behind the residual."""
-        error = abs(step.energy - before.energy) * step.residual / before.residual
-        return min(error, step.residual) < self.tolerance / 100
+    def _settled(self) -> bool:
+        """Whether the energy has arrived too. Along a soft mode it lags behind the residual.
+
+        There one small change may also be chance, so the one before it is heard as well.
+        """
+        energies, norms = self.energies, self.norms
+        errors = [
+            abs(energies[k] - energies[k - 1]) * norms[-1] / norms[k - 1]
+            for k in range(max(len(norms) - (1 if self.easy else 2), 1), len(norms))
+        ]
+        return min(max(errors, default=inf), norms[-1]) < self.tolerance / 100
 
     def _propose(self, y: Vector, extrapolate: bool) -> float:
         """Put a step in `trial`, and return the residual that is expected after it."""

@@ -45,7 +45,6 @@ class Operator(_Stored):
         self.f = self._tensor("ij", "ie", symmetry=HERMITIAN)
         blocks = self._blocks("ijkl", "ijke", "ijef")
         self.leading = self.f.blocks + blocks
-        self.n_leading = self.chunks[0].size
         if not brief:
             self.f = Tensor(orbitals.ranges, self.f.blocks + self._blocks("ef"), HERMITIAN)
             blocks += self._blocks("iejf", "iefj")

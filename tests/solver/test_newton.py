@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ctgpu._solver.gmres import Gmres
-from ctgpu._solver.newton import Newton
+from ctgpu._solver.newton import Newton, Step
 from ctgpu._solver.series import sum_series
 from tests.solver.toy import Toy
 
@@ -80,3 +80,12 @@ def test_equations_without_a_solution_are_given_up_early():
     _, outcome, steps, _ = solve(toy, max_steps=500)
     assert outcome.failure and "max_steps" not in outcome.failure
     assert len(steps) < 20
+
+
+@pytest.mark.parametrize(("final", "points"), [(True, 1), (False, 2)])
+def test_a_resumed_point_is_trusted_only_if_its_energy_had_settled(final, points):
+    toy, steps = Toy(), []
+    y = toy.solution + 1e-7
+    Newton(toy, 1e-5).solve(y, 5, steps.append, print, Step(3, 0.0, 1e-6, 0.0, final))
+    assert len(steps) == points
+    assert steps[-1].final
