@@ -16,6 +16,8 @@ from ctgpu._engine.terms import Product, Sum
 from ctgpu._engine.tiling import Seat
 
 Ranges = Mapping[str, Space]
+_WORTH_SENDING = 200
+"""With this many terms in each sum, computing a result takes far longer than sending it."""
 
 
 def _volume(box: Box) -> int:
@@ -96,7 +98,7 @@ class Contraction:
         """Emit the tasks, handing out each part of the result as soon as it is complete."""
         node, tiling = self.node, self.emitter.tiling
         families: dict[object, list[Task]] = defaultdict(list)
-        for task in tasks:
+        for task in map(self._shared, tasks):
             families[task.region[: len(node.free)], task.writes, bool(task.reads)].append(task)
         for family in families.values():
             for writers in tiling.rounds(bool(family[0].writes)):
@@ -107,11 +109,37 @@ class Contraction:
                             yield from self._finish()
                 yield from self._finish()
 
+    def _shared(self, task: Task) -> Task:
+        """Let the ranks divide a costly task that meets no tile, along a label that tiles span."""
+        node, tiling = self.node, self.emitter.tiling
+        if (
+            not tiling.tiles
+            or tiling.ranks == 1
+            or task.reads
+            or task.writes
+            or self.static
+            or not self.routes
+        ):
+            return task
+        ranges = self._ranges(task)
+        if prod([ranges[x].size for x in node.inner]) < _WORTH_SENDING * len(tiling.tiles[0].dims):
+            return task
+        spanned = [
+            x
+            for x in node.free
+            if ranges[x].atoms
+            and sum([(ranges[x] & t).size for t in tiling.tiles]) == ranges[x].size
+        ]
+        return task._replace(writes=max(spanned, key=lambda x: ranges[x].size, default=""))
+
+    def _ranges(self, task: Task) -> dict[str, Space]:
+        masks = zip(self.node.labels, task.region, strict=True)
+        return {x: self.node.ranges[x].within(mask) for x, mask in masks}
+
     def _round(self, task: Task, readers: list[Seat], writers: list[Seat]) -> None:
         """One tile for each rank. All operands are sorted before any rank waits for another."""
         node, emitter = self.node, self.emitter
-        masks = zip(node.labels, task.region, strict=True)
-        whole = {x: node.ranges[x].within(mask) for x, mask in masks}
+        whole = self._ranges(task)
         jobs: list[list[_Job]] = []
         for read, reader in readers:
             jobs.append([])
@@ -130,7 +158,9 @@ class Contraction:
                 rank = writer if write else reader if read else held
                 if not accumulate:
                     shape = _layout(rows, columns, ranges)
-                    memory = Memory(shape.size, None, 0, self.static, rank, anchored=not read)
+                    memory = Memory(
+                        shape.size, None, 0, self.static, rank, anchored=not (read or write)
+                    )
                     if rank is not None and read and not write and task.reads in node.inner:
                         memory.owner, accumulate = None, True
                         self.partial.add(memory)

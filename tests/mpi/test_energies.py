@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 
@@ -36,6 +37,15 @@ def resumed(comm):
     return found | {"wrote": path.exists()}
 
 
+def as_if_large(comm):
+    """The products that ranks share, and the light terms, pay only for larger molecules."""
+    with (
+        patch("ctgpu._engine.products._WORTH_SENDING", 0),
+        patch("ctgpu._model.plans._WORTH_A_PLAN", 0),
+    ):
+        return compared(comm, casci(comm.rank, symmetry=True))
+
+
 SCENARIOS = {
     "exact": lambda comm: compared(comm, casci(comm.rank)),
     "symmetry": lambda comm: compared(comm, casci(comm.rank, symmetry=True), frozen=1),
@@ -45,6 +55,7 @@ SCENARIOS = {
     ),
     "relaxed": lambda comm: compared(comm, casci(comm.rank, **LIH), frozen=1, relax="iterate"),
     "tiled": tiled,
+    "as if large": as_if_large,
     "resumed": resumed,
 }
 
