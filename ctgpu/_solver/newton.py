@@ -81,7 +81,7 @@ class Newton:
     ) -> Outcome:
         """Start from zero or, if `resumed`, from `y`. `report` sees each point while `y` is it."""
         eq, clock = self.equations, perf_counter()
-        norm = self._evaluate(y, resumed.residual) if resumed else inf
+        norm = self._evaluate(y, resumed.residual) if resumed and resumed.index else inf
         start = resumed.index if resumed and norm < inf else 0
         if norm == inf:
             eq.combine(y, [], [])
