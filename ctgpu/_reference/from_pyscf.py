@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from inspect import getattr_static
 from typing import Any
 
 import numpy as np
@@ -104,7 +105,7 @@ def _refuse_unsupported(method: Any, mf: Any) -> None:
             "The reference must be a PySCF CASSCF, CASCI, RHF or ROHF object, or a "
             f"ctgpu.Reference, not {name}."
         )
-    if not isinstance(mf.mol, gto.Mole) or hasattr(mf.mol, "lattice_vectors"):
+    if not isinstance(mf.mol, gto.Mole) or hasattr(type(mf.mol), "lattice_vectors"):
         raise InputError(f"This {name} is periodic, and ctgpu treats only molecules.")
     if isinstance(method, uhf.UHF | ucasci.UCASBase):
         raise InputError(
@@ -121,7 +122,8 @@ def _refuse_unsupported(method: Any, mf: Any) -> None:
             f"{name} is a Kohn-Sham calculation, whose energy is not that of a wavefunction. "
             "Use RHF or ROHF, or run a CASCI in its orbitals."
         )
-    if any(getattr(part, "with_solvent", None) is not None for part in (method, mf)):
+    # Asking a PySCF object for an attribute that it lacks imports all of PySCF, in 0.1 s.
+    if any(getattr_static(part, "with_solvent", None) is not None for part in (method, mf)):
         raise InputError(
             f"This {name} has a solvent model, whose field depends on the density, and ctgpu "
             "cannot include that. Use a gas-phase reference, or put a fixed field in get_hcore."
