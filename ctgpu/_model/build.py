@@ -22,7 +22,7 @@ def build(
     truncation: Truncation,
     singles: bool,
 ) -> Equations:
-    """The equations of a problem. The 3-RDM is used if the cost has room for one."""
+    """The equations of a problem. The 3-RDM is built only if the overlaps were planned with it."""
     plans, backend, orbitals = cost.plans, machine.backend, cost.plans.orbitals
     with machine.clock("integrals"):
         bare, virtuals = integrals.load(
