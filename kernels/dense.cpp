@@ -81,6 +81,7 @@ bool rivals_blas() {
 template <class T>
 bool suits_blas(const Product<T>& p) {
   const int64_t longest = std::max({p.m, p.n, p.k, p.ai, p.ap, p.bp, p.bj, p.ci});
+  if (longest <= 48 * kWidth<T> && rivals_blas()) return false;
   const int64_t enough = longest <= 1536 && rivals_blas() ? 22 * kWidth<T> : 40;
   return std::min(p.m, p.n) >= enough && p.k >= 20 && double(p.m) * p.n * p.k >= 1 << 20 &&
          longest <= kBlasLimit;

@@ -14,11 +14,14 @@ from ctgpu._backends.cuda.cards import CARDS
 from ctgpu._engine.spaces import Space
 from ctgpu._equations import roofline
 from ctgpu._equations.budget import MB, Cost, Resources
-from ctgpu._equations.plans import Shape
+from ctgpu._equations.plans import Shape, is_large
 from ctgpu._options import Options
 from ctgpu._reference.ci.densities import density_memory
 from ctgpu._solver.newton import SPARE_VECTORS, VECTOR_BYTES
 from ctgpu._theory.orbitals import Orbitals
+
+_LOOSE = 1e-5
+"""A `conv_tol` that is a hundred times the rounding of later terms in single precision."""
 
 
 def shape_of(orbitals: Orbitals, options: Options, fitting: Space | int) -> Shape:
@@ -32,6 +35,7 @@ def shape_of(orbitals: Orbitals, options: Options, fitting: Space | int) -> Shap
         strong=options.contraction == "strong",
         quadratic=options.quadratic and needs_dm3(orbitals, options),
         lean=options.lean,
+        single=options.conv_tol >= _LOOSE and is_large(orbitals),
     )
 
 
@@ -74,6 +78,7 @@ def resources_of(
         ranks=ranks,
         eigh_workspace=backend.eigh_workspace if backend else costs.eigh_workspace,
         n_basis=n_basis,
+        granted=options.max_memory is not None,
     )
 
 

@@ -7,7 +7,8 @@ from collections.abc import Collection, Iterator, Sequence
 
 from ctgpu._engine.emitter import Emitter, Summand
 from ctgpu._engine.liveness import Analysis
-from ctgpu._engine.products import Contraction, Ranges
+from ctgpu._engine.operands import Ranges
+from ctgpu._engine.products import Contraction
 from ctgpu._engine.spaces import meet
 from ctgpu._engine.steps import Piece
 from ctgpu._engine.tensors import Block, Tensor

@@ -28,9 +28,8 @@ class Summand(NamedTuple):
             moved[axis] = box[k]
         weights = tuple([(axes[k], w) for k, w in term.weights if not box[k] <= w.ones])
         order = tuple([axes[k] for k in piece.axes])
-        return Piece(
-            piece.memory, piece.layout, order, tuple(moved), term.factor, weights, piece.tile
-        )
+        factor = term.factor * piece.factor
+        return Piece(piece.memory, piece.layout, order, tuple(moved), factor, weights, piece.tile)
 
     def labelled(self, labels: str) -> Piece:
         """As a piece of a tensor with these labels."""

@@ -22,7 +22,7 @@ Stopwatch = Callable[[str], AbstractContextManager[Any]]
 
 
 def viewed(arrays: Arrays, dtype: DTypeLike) -> Arrays:
-    """float64 storage, reused for as many elements of a type that may be narrower."""
+    """Storage, reused for as many elements of a type that may be narrower."""
     return [None if array is None else array.view(dtype)[: array.size] for array in arrays]
 
 
@@ -77,6 +77,10 @@ class Machine:
         With `kept`, an array of the plan's own, it outlasts the preparation of other plans.
         """
         self._execute(plan, plan.prepare, dtype, arguments, kept)
+
+    def refresh(self, plan: Plan, dtype: DTypeLike, *arguments: Arrays, kept: Array) -> None:
+        """Prepare a plan again in its own array, after static records have changed."""
+        self._execute(plan, plan.refresh, dtype, arguments, kept)
 
     def run(
         self, plan: Plan, dtype: DTypeLike, *arguments: Arrays, kept: Array | None = None

@@ -39,7 +39,8 @@ class Plan:
     """The work of one rank to add the outputs' updates to them.
 
     `records` are the arguments of a run, in order. What depends on `static` records alone is done
-    once, by the `prepare` stages. Outputs are overwritten unless `accumulate` is set, and the
+    once, by the `prepare` stages. When they change but for their `lasting` chunks, `refresh` is
+    enough. Outputs are overwritten unless `accumulate` is set, and the
     squares of the `measured` blocks are summed as they are written.
     """
 
@@ -51,10 +52,11 @@ class Plan:
         rank: int = 0,
         *,
         static: Sequence[Record] = (),
+        lasting: Collection[Chunk] = (),
         accumulate: bool = False,
         measured: Collection[Block] = (),
     ) -> None:
-        self.rank = rank
+        self.rank, self._lasting = rank, set(lasting)
         self.chunks = [chunk for record in records for chunk in record.chunks]
         self._slots: dict[Chunk | None, int] = {c: 2 + k for k, c in enumerate(self.chunks)}
         emitter = Emitter({chunk for record in static for chunk in record.chunks}, tiling)
@@ -76,6 +78,19 @@ class Plan:
     def prepare(self) -> list[Stage]:
         """The work that depends on the static records alone."""
         return self._lower(self._before)
+
+    @cached_property
+    def refresh(self) -> list[Stage]:
+        """`prepare`, without the sorts that read only `lasting` chunks and whose result is kept."""
+        steps = [
+            step
+            for step in self._before
+            if not isinstance(step, Gather)
+            or step.target not in self._kept
+            or not step.inputs
+            or any([memory.chunk not in self._lasting for memory in step.inputs])
+        ]
+        return self.prepare if len(steps) == len(self._before) else self._lower(steps)
 
     @cached_property
     def stages(self) -> list[Stage]:

@@ -3,80 +3,27 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from math import prod
-from typing import NamedTuple
 
 from ctgpu._engine.emitter import Emitter, Summand
-from ctgpu._engine.layout import Layout, layout
 from ctgpu._engine.liveness import Delivery, Task
+from ctgpu._engine.operands import WHOLE, Matrix, Operand, Packing, Ranges
 from ctgpu._engine.spaces import Box, Space
 from ctgpu._engine.steps import Memory, Multiply, Piece, Reduce
 from ctgpu._engine.terms import Product, Sum
 from ctgpu._engine.tiling import Seat
 
-Ranges = Mapping[str, Space]
 _WORTH_SENDING = 200
 """With this many terms in each sum, computing a result takes far longer than sending it."""
 _MOST_PASSES = 4
 """A product that reads tiles and writes tiles sorts its operand again for each group of results."""
+_WORTH_PACKING = 120
+"""The multiplications for each element of a product's matrices, above which halving them saves
+more than sorting those elements once more takes."""
 
-
-def _volume(box: Box) -> int:
-    return prod([space.size for space in box])
-
-
-def _layout(rows: str, columns: str, ranges: Ranges) -> Layout:
-    return layout(tuple([ranges[x] for x in rows]), tuple([ranges[x] for x in columns]))
-
-
-class _Matrix(NamedTuple):
-    memory: Memory
-    layout: Layout
-    rows: str
-    columns: str
-    factor: float = 1.0
-
-
-_Job = tuple[_Matrix, _Matrix, _Matrix, int | None, bool]
+_Job = tuple[Matrix, Matrix, Matrix, int | None, bool]
 """Two operands, their result, the rank that multiplies them, and whether it accumulates."""
-
-
-class _Operand:
-    """One side of a product, with the order of labels that costs it the least."""
-
-    def __init__(self, parts: list[Summand], inner: str, ranges: Ranges) -> None:
-        self.parts, self.ranges = parts, ranges
-        piece, term, box = max(parts, key=lambda part: _volume(part.box))
-        labels = "".join([term.labels[k] for k in piece.axes])
-        self.inner = "".join([x for x in labels if x in inner])
-        self.free = "".join([x for x in labels if x not in inner])
-        self.inner_last = labels[-1] in inner
-        self.size = prod([ranges[x].size for x in labels])
-        self.ready: _Matrix | None = None
-        """The operand as it is stored, if that is already a matrix of the right shape."""
-        n_rows = piece.layout.n_rows
-        rows, columns = labels[:n_rows], labels[n_rows:]
-        if (
-            len(parts) == 1
-            and self.inner in (rows, columns)
-            and box == piece.box
-            and piece.layout is _layout(rows, columns, ranges)
-            and all([box[k] <= weight.ones for k, weight in term.weights])
-        ):
-            self.ready = _Matrix(piece.memory, piece.layout, rows, columns, term.factor)
-
-    def matrix(self, emitter: Emitter, free: str, inner: str) -> _Matrix:
-        if self.ready is not None and (free, inner) == (self.free, self.inner):
-            return self.ready
-        rows, columns = (free, inner) if self.inner_last else (inner, free)
-        into = _layout(rows, columns, self.ranges)
-        # Taking the first factor out lets operands that differ by a factor be shared.
-        scale = self.parts[0].term.factor
-        pieces = [part.labelled(rows + columns) for part in self.parts]
-        if scale != 1.0:
-            pieces = [piece._replace(factor=piece.factor / scale) for piece in pieces]
-        return _Matrix(emitter.gather(pieces, into), into, rows, columns, scale)
 
 
 class Contraction:
@@ -92,7 +39,7 @@ class Contraction:
     ) -> None:
         self.node, self.routes, self.static = node, routes, static
         self.emitter, self.collect = emitter, collect
-        self.results: dict[Box, _Matrix] = {}
+        self.results: dict[tuple[Box, Packing], Matrix] = {}
         self.partial: set[Memory] = set()
         """Results to which every rank adds its own tiles."""
 
@@ -141,38 +88,55 @@ class Contraction:
 
     def _round(self, task: Task, readers: list[Seat], writers: list[Seat]) -> None:
         """One tile for each rank. All operands are sorted before any rank waits for another."""
-        node, emitter = self.node, self.emitter
         whole = self._ranges(task)
         jobs: list[list[_Job]] = []
-        for read, reader in readers:
+        for reader in readers:
             jobs.append([])
-            for write, writer in writers:
+            for writer in writers:
                 ranges = dict(whole)
-                for label, tile in ((task.reads, read), (task.writes, write)):
+                for label, (tile, _) in ((task.reads, reader), (task.writes, writer)):
                     if tile is not None:
                         ranges[label] &= tile
-                key = tuple([ranges[x] for x in node.free])
-                accumulate = key in self.results
-                arranged = self._arrange(ranges, key)
-                if arranged is None:
-                    continue
-                a, b, rows, columns = arranged
-                held = a.memory.owner if a.memory.owner is not None else b.memory.owner
-                rank = writer if write else reader if read else held
-                if not accumulate:
-                    shape = _layout(rows, columns, ranges)
-                    memory = Memory(
-                        shape.size, None, 0, self.static, rank, anchored=not (read or write)
-                    )
-                    if rank is not None and read and not write and task.reads in node.inner:
-                        memory.owner, accumulate = None, True
-                        self.partial.add(memory)
-                        emitter.sum(memory, shape, shape.spaces, [], accumulate=False)
-                    self.results[key] = _Matrix(memory, shape, rows, columns)
-                jobs[-1].append((a, b, self.results[key], rank, accumulate))
+                for packing in self._packings(ranges):
+                    jobs[-1] += self._job(task, reader, writer, ranges, packing)
         for group in jobs:
             self._multiply(group)
-        emitter.release_tiles()
+        self.emitter.release_tiles()
+
+    def _packings(self, ranges: Ranges) -> list[Packing]:
+        """The whole product, or its two halves where those are quicker."""
+        node = self.node
+        if not node.pairs or any([ranges[x] is not ranges[y] for x, y in map(tuple, node.pairs)]):
+            return [WHOLE]
+        sides = node.free[:2], node.free[2:], node.inner
+        m, n, k = (prod([ranges[x].size for x in side]) for side in sides)
+        order = len(ranges[node.inner[0]].dims)
+        if m * n * k <= _WORTH_PACKING * order * (m * n + n * k + k * m):
+            return [WHOLE]
+        return [Packing(node.pairs, sign) for sign in (1.0, -1.0)]
+
+    def _job(
+        self, task: Task, reader: Seat, writer: Seat, ranges: Ranges, packing: Packing
+    ) -> list[_Job]:
+        """Sort the operands of one product and make room for its result, unless it is zero."""
+        node, read, write = self.node, reader[0], writer[0]
+        key = tuple([ranges[x] for x in node.free]), packing
+        accumulate = key in self.results
+        arranged = self._arrange(ranges, *key)
+        if arranged is None:
+            return []
+        a, b, rows, columns = arranged
+        held = a.memory.owner if a.memory.owner is not None else b.memory.owner
+        rank = writer[1] if write else reader[1] if read else held
+        if not accumulate:
+            shape = packing.layout(rows, columns, ranges)
+            memory = Memory(shape.size, None, 0, self.static, rank, anchored=not (read or write))
+            if rank is not None and read and not write and task.reads in node.inner:
+                memory.owner, accumulate = None, True
+                self.partial.add(memory)
+                self.emitter.sum(memory, shape, shape.spaces, [], accumulate=False)
+            self.results[key] = Matrix(memory, shape, rows, columns)
+        return [(a, b, self.results[key], rank, accumulate)]
 
     def _multiply(self, jobs: list[_Job]) -> None:
         """A tile is sent before its owner works on it, or the others would wait meanwhile."""
@@ -187,20 +151,22 @@ class Contraction:
                 )
             )
 
-    def _arrange(self, ranges: Ranges, key: Box) -> tuple[_Matrix, _Matrix, str, str] | None:
+    def _arrange(
+        self, ranges: Ranges, box: Box, packing: Packing
+    ) -> tuple[Matrix, Matrix, str, str] | None:
         """Both operands as matrices, and the labels of the result's rows and columns."""
         node = self.node
         left, right = self.collect(node.left, ranges), self.collect(node.right, ranges)
         if not (left and right):
             return None
-        first, second = _Operand(left, node.inner, ranges), _Operand(right, node.inner, ranges)
+        first, second = (Operand(side, node.inner, ranges, packing) for side in (left, right))
         leader = max(first, second, key=lambda side: (side.ready is not None, side.size))
-        if key in self.results:
-            rows, columns = self.results[key].rows, self.results[key].columns
+        if (result := self.results.get((box, packing))) is not None:
+            rows, columns = result.rows, result.columns
             if set(rows) != set(first.free):
                 first, second = second, first
         else:
-            last = self._fastest_label(key)
+            last = self._fastest_label(box)
             if last in first.free:
                 first, second = second, first
             rows, columns = first.free, second.free
@@ -222,8 +188,13 @@ class Contraction:
     def _finish(self) -> Iterator[Piece]:
         free = self.node.free
         results, self.results = self.results, {}
-        for box, result in results.items():
+        for (box, packing), result in results.items():
             if result.memory in self.partial:
                 self.emitter.steps.append(Reduce(result.memory, [], True, None))
-            axes = tuple([free.index(x) for x in result.rows + result.columns])
-            yield Piece(result.memory, result.layout, axes, box)
+            labels = result.rows + result.columns
+            forms = [(labels, 1.0)]
+            if packing.pairs:
+                forms = [(labels, 0.5), (packing.exchanged(labels, last=True), 0.5 * packing.sign)]
+            for order, factor in forms:
+                axes = tuple([free.index(x) for x in order])
+                yield Piece(result.memory, result.layout, axes, box, factor)

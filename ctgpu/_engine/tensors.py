@@ -48,11 +48,17 @@ class Image(NamedTuple):
     box: Box
 
 
+def _cut(image: Image, spaces: Sequence[Space]) -> Image:
+    """The part of an image in which axis `k` of its block lies within `spaces[k]`."""
+    box = [space & spaces[image.axes.index(k)] for k, space in enumerate(image.box)]
+    return image._replace(box=tuple(box))
+
+
 class Record:
     """Tensors that are stored together. A plan takes a record as one array for each chunk."""
 
-    def __init__(self) -> None:
-        self.chunks: list[Chunk] = []
+    def __init__(self, chunks: Sequence[Chunk] = ()) -> None:
+        self.chunks = list(chunks)
 
     def chunk(self, owner: int | None = None, staged: bool = False) -> Chunk:
         """Start a new chunk."""
@@ -71,11 +77,15 @@ class Tensor(Node):
     """Blocks that are unique under a group of permutations of the axes. The rest is zero.
 
     Adding to a tensor adds every permutation of the addend, so that it keeps its symmetry, and
-    drops what falls outside the blocks.
+    drops what falls outside the blocks or, given labels as `only`, outside their ranges.
     """
 
     def __init__(
-        self, ranges: Labels, blocks: Sequence[Block], symmetry: Sequence[Permutation] = ()
+        self,
+        ranges: Labels,
+        blocks: Sequence[Block],
+        symmetry: Sequence[Permutation] = (),
+        only: str = "",
     ) -> None:
         self.ranges, self.blocks = ranges, list(blocks)
         self.updates: list[tuple[str, Term]] = []
@@ -96,6 +106,9 @@ class Tensor(Node):
             spans = [a | b for a, b in zip(spans, image.box, strict=True)]
         regions = {tuple(s.mask for s in image.box) for image in self.images}
         super().__init__(tuple(spans), sorted(regions))
+        if only:
+            cuts = (_cut(image, [ranges[x] for x in only]) for image in self.mirrors)
+            self.mirrors = [image for image in cuts if all([s.size for s in image.box])]
 
     def __getitem__(self, labels: str) -> Access:
         return Access(self.whole(labels, self.ranges).terms)

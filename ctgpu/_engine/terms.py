@@ -176,10 +176,10 @@ class Sum:
 
 
 class Product(Node):
-    """Two sums, contracted over the labels that they share."""
+    """Two sums, contracted over the labels that they share. See `paired` for the `pairs`."""
 
-    def __init__(self, left: Sum, right: Sum) -> None:
-        self.left, self.right = left, right
+    def __init__(self, left: Sum, right: Sum, pairs: tuple[str, ...] = ()) -> None:
+        self.left, self.right, self.pairs = left, right, pairs
         first, second = left.terms[0].labels, right.terms[0].labels
         self.inner = "".join(x for x in first if x in second)
         self.free = "".join(x for x in first + second if x not in self.inner)
@@ -192,6 +192,19 @@ class Product(Node):
         rank = len(self.free)
         support = {region[:rank] for region in cover(self.cells, len(self.labels))}
         super().__init__(tuple(self.ranges[x] for x in self.free), sorted(support))
+
+
+def paired(left: Sum, right: Sum, first: str, second: str) -> Sum:
+    """A product over three pairs of labels, in which exchanging two pairs at once does nothing.
+
+    Either `first` is summed, and the factor that holds both pairs has that symmetry, or neither
+    is summed, and the product is added only to tensors that symmetrise it. It may then be taken
+    in symmetric and antisymmetric parts, which halves the arithmetic.
+    """
+    if not (left.terms and right.terms):
+        return Sum()
+    node = Product(left, right, (first, second))
+    return node.whole(node.free)
 
 
 class Recast(Node):

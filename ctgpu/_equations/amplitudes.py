@@ -11,8 +11,8 @@ from scipy.linalg import solve
 from ctgpu._arrays import Index, Real
 from ctgpu._backends.base import Array
 from ctgpu._engine.tensors import Block
+from ctgpu._equations.buffers import DOUBLE
 from ctgpu._equations.system import Equations
-from ctgpu._equations.transformation import DOUBLE
 from ctgpu._reference.problem import Problem
 from ctgpu._theory.excitations import EXCITATIONS, placements
 from ctgpu._theory.operators import Amplitudes

@@ -52,6 +52,8 @@ class Resources:
     """The number of basis functions, if known. Otherwise that of the orbitals stands in."""
     spares: int = 0
     """How many single-precision vectors the solver needs only between two series."""
+    granted: bool = False
+    """Whether the user has set `device`, so that a lean solve need not leave any of it."""
 
 
 class Cost:
@@ -59,7 +61,8 @@ class Cost:
 
     def __init__(self, plans: Plans, resources: Resources) -> None:
         self.plans, self.resources = plans, resources
-        self._bare = [(plans.operator, 8), (plans.virtuals, 8)]
+        large = 4 if plans.shape.narrow else 8
+        self._bare = [(plans.lean_operator, 8), (plans.ovvv, large), (plans.virtuals, large)]
         self._held = [
             *Transformation.footprint(plans),
             *Equations.footprint(plans, resources.spares),
@@ -84,10 +87,7 @@ class Cost:
     @cached_property
     def arenas(self) -> tuple[int, int]:
         """The scratch and the kept memory that the plans share."""
-        widths = [(plan, 8) for plan in self.plans.in_double()]
-        widths += [(plan, 4) for plan in self.plans.in_single()]
-        scratch = max(width * plan.scratch for plan, width in widths)
-        return scratch, max(width * plan.kept for plan, width in widths)
+        return self.plans.arenas()
 
     @property
     def stored(self) -> int:
@@ -97,7 +97,7 @@ class Cost:
     @cached_property
     def solver(self) -> int:
         """The iterations, on the device."""
-        own = 4 * self.plans.quadratic.kept if self.plans.shape.quadratic else 0
+        own = sum(4 * plan.kept for plan in self.plans.jacobian())
         return self.stored + sum(self.arenas) + own
 
     @cached_property
@@ -218,9 +218,10 @@ class Cost:
         """Whether the blocks that could be rebuilt are small enough for a solve that is lean."""
         plans = self.plans
         assert plans.kept_virtuals is not None
-        kept = self._bytes([(plans.kept_virtuals, 4), (plans.operator, 12)])
-        kept -= self._bytes([(plans.lean_operator, 12)])
-        return not plans.shape.lean or kept <= _LEAN_SHARE * self.resources.device
+        if self.resources.granted or not plans.shape.lean:
+            return True
+        kept = [(plans.kept_virtuals, 4), (plans.ovvv, 4 if plans.shape.narrow else 12)]
+        return self._bytes(kept) <= _LEAN_SHARE * self.resources.device
 
     def fits(self) -> bool:
         """Whether it all fits. Cheap tests come first, so hopeless plans are not compiled."""
@@ -259,7 +260,7 @@ def cheapest_fit(shape: Shape, resources: Resources, team: Team | None = None) -
     ranks = range(resources.ranks) if team is None else [team.rank]
     gather = (team or Team()).gather
 
-    def cost_of(tiling: Tiling, shape: Shape = shape) -> Cost:
+    def cost_of(tiling: Tiling, shape: Shape) -> Cost:
         each = (Cost(Plans(shape, tiling, rank), resources) for rank in ranks)
         return max(each, key=lambda cost: cost.stored + cost.staged)
 
@@ -267,14 +268,11 @@ def cheapest_fit(shape: Shape, resources: Resources, team: Team | None = None) -
         # Compiling is slow. Streaming only adds to the arenas, so one attempt rules out others.
         arenas = 0
         for staging in [tiling] if resources.host is None else _stagings(tiling):
-            cost = cost_of(staging)
+            cost = cost_of(staging, shape)
             need = cost.stored + arenas
             if staging.resident_tiles:
-                need += (
-                    8
-                    * _TILE_BUFFERS
-                    * max((c.size for c in cost.plans.operator.chunks[1:]), default=0)
-                )
+                tile = max((chunk.size for chunk in cost.plans.ovvv.chunks), default=0)
+                need += (4 if shape.single else 8) * _TILE_BUFFERS * tile
             if all(gather(max(need, cost.overlaps) <= resources.device)):
                 if all(gather(cost.fits())):
                     return cost, True
@@ -283,9 +281,15 @@ def cheapest_fit(shape: Shape, resources: Resources, team: Team | None = None) -
 
     if shape.fitting is not None:
         # Rebuilding blocks from the factors costs more than anything else that memory can save.
-        cost = cost_of(next(_tilings(shape, resources)), replace(shape, keeps_fitted=True))
-        if all(gather(cost.may_keep_fitted())) and all(gather(cost.fits())):
+        for tiling in _tilings(shape, resources):
+            cost = cost_of(tiling, replace(shape, keeps_fitted=True))
+            if all(gather(cost.may_keep_fitted())) and all(gather(cost.fits())):
+                return cost
+    elif shape.single:
+        cost = cost_of(next(_tilings(shape, resources)), shape)
+        if all(gather(cost.fits())):
             return cost
+        shape = replace(shape, drops_double=True)
 
     best: tuple[float, Cost] | None = None
     for tiling in _tilings(shape, resources):

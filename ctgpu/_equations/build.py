@@ -5,6 +5,7 @@ from __future__ import annotations
 from ctgpu._engine.machine import Machine
 from ctgpu._equations import integrals
 from ctgpu._equations.budget import Cost
+from ctgpu._equations.buffers import in_both
 from ctgpu._equations.correction import Correction, stored_forms
 from ctgpu._equations.cumulants import cumulants
 from ctgpu._equations.directions import Directions
@@ -12,7 +13,7 @@ from ctgpu._equations.effective import active_blocks
 from ctgpu._equations.levels import model_levels
 from ctgpu._equations.overlaps import Densities
 from ctgpu._equations.system import Equations
-from ctgpu._equations.transformation import Transformation, in_both
+from ctgpu._equations.transformation import Transformation
 from ctgpu._reference.problem import Problem
 from ctgpu._theory.truncation import Truncation
 

@@ -11,8 +11,9 @@ from ctgpu._engine.layout import group
 from ctgpu._engine.machine import Arrays, Machine
 from ctgpu._engine.spaces import Space
 from ctgpu._engine.tensors import Record
+from ctgpu._equations.buffers import DOUBLE, SINGLE, Both, in_both
 from ctgpu._equations.plans import Plans
-from ctgpu._equations.transformation import DOUBLE, SINGLE, Both, Transformation, in_both
+from ctgpu._equations.transformation import Transformation
 from ctgpu._theory.third_cumulant import FORMS, ThirdCumulant
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from ctgpu._arrays import Real
 from ctgpu._engine.machine import Machine
+from ctgpu._equations.buffers import Both, in_both
 from ctgpu._equations.plans import Plans
-from ctgpu._equations.transformation import Both, in_both
 
 
 def mean_field(occupations: Real) -> Real:

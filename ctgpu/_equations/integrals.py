@@ -280,6 +280,16 @@ def store_one_body(backend: Backend, plans: Plans, operator: Arrays, matrix: Rea
             )
 
 
+def _store(backend: Backend, target: Array, values: Array, staged: bool) -> None:
+    """Copy float64 values from the back end to a block of either precision, wherever it lives."""
+    if not staged:
+        backend.combine(target, [1.0], [values])
+    elif target.dtype == values.dtype:
+        backend.copy(target, values)
+    else:
+        target[:] = backend.download(values)
+
+
 def _source(
     machine: Machine,
     problem: Problem,
@@ -308,7 +318,9 @@ def load(
 ) -> tuple[Arrays, Arrays]:
     """The bare operator and its vvvv block. `batch` is `Cost.batch`, and `factors` are used up."""
     backend, records = machine.backend, (plans.operator, plans.virtuals)
-    operator, virtuals = (machine.allocate(record) for record in records)
+    large = np.float32 if plans.shape.narrow else np.float64
+    operator = machine.allocate(plans.lean_operator) + machine.allocate(plans.ovvv, large)
+    virtuals = machine.allocate(plans.virtuals, large)
     arrays = dict(zip(records[0].chunks + records[1].chunks, operator + virtuals, strict=True))
     store_one_body(backend, plans, operator, problem.fock)
     machine.reserve(8 * max((move.plan.scratch for move in moves), default=0), 0)
@@ -325,12 +337,11 @@ def load(
     for plan, sources, blocks in moves:
         data = [source(shape) for shape in sources]
         targets = [block.of(arrays[block.chunk]) for block in blocks]
-        staged = blocks[0].chunk.staged
-        outputs = [backend.empty(t.size, np.float64) for t in targets] if staged else targets
+        direct = not blocks[0].chunk.staged and targets[0].dtype == np.float64
+        outputs = targets if direct else [backend.empty(t.size, np.float64) for t in targets]
         machine.run(plan, np.float64, *([array] for array in (*data, *outputs)))
-        if staged:
-            for k, target in enumerate(targets):
-                backend.copy(target, outputs[k])
+        for k, target in enumerate(() if direct else targets):
+            _store(backend, target, outputs[k], blocks[0].chunk.staged)
         del data, outputs
     if isinstance(exact, _Spread):
         for _ in range(rounds - len(moves)):
@@ -340,6 +351,6 @@ def load(
         assert isinstance(plans.virtuals, FittedVirtuals)
         for block in plans.virtuals.blocks:
             if block.layout.size:
-                backend.copy(block.of(virtuals[0]), factors.block(block.layout.columns.spaces))
+                backend.combine(block.of(virtuals[0]), [1.0], [source(block.layout)])
         factors.release()
     return operator, virtuals

@@ -5,7 +5,8 @@ commutators differ in which blocks of an operator they read and write:
 
     full       every stored block: all but vvvv
     lean       all but ovvv and vvvv
-    residual   only what the residual reads: the oo and ov blocks of f, and oooo, ooov and oovv
+    ovvv       that block alone
+    residual   only what the residual reads: the oo and ov blocks of f, and `v[i,j,a,b]`
 
 `commutator` goes from full to full, and the names of the others say what they do.
 """
@@ -15,6 +16,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain, islice
 from typing import Any
 
 from ctgpu._engine.plan import Plan
@@ -40,6 +42,8 @@ from ctgpu._theory.virtuals import FittedVirtuals, StoredVirtuals
 
 _WORTH_A_PLAN = 1e8
 """The value of `(o v² / g)²` above which skipping ovvv saves more than a compilation takes."""
+_MANY = 2.5e5
+"""The elements of an oovv block above which a series may be in single precision."""
 
 
 @dataclass(frozen=True)
@@ -57,10 +61,29 @@ class Shape:
     keeps_fitted: bool = False
     """Whether blocks that could be rebuilt from the fitting factors are held instead."""
 
+    single: bool = False
+    """Whether the terms are in single precision. What the residual reads of the first is then
+    computed once more, in double precision, when that is asked for."""
+    drops_double: bool = False
+    """Whether a `single` series does without a double-precision copy of exact ovvv and vvvv."""
+
     @property
     def rebuilds_ovvv(self) -> bool:
         """Whether the bare ovvv block is made, tile by tile, whenever it is read."""
         return self.lean and self.fitting is not None and not self.keeps_fitted
+
+    @property
+    def narrow(self) -> bool:
+        """Whether the bare ovvv and vvvv blocks, or their factors, are in single precision only.
+
+        Fitted ones gain nothing from more: the fit errs a thousand times as much as the rounding.
+        """
+        return self.single and (self.drops_double or self.fitting is not None)
+
+
+def is_large(orbitals: Orbitals) -> bool:
+    """Whether there are so many amplitudes that their rounding errors cancel in the energy."""
+    return (orbitals.holes.size * orbitals.virtual.size) ** 2 > _MANY * orbitals.order
 
 
 class Plans:
@@ -75,8 +98,8 @@ class Plans:
         """An operator without its ovvv block, which is the first chunk of any other."""
         self.residual_part = Operator(orbitals, None, residual_only=True)
         """What the residual reads of an operator, which is the start of that chunk."""
-        self.term = self.lean_operator if shape.lean else self.operator
-        """A term of the series."""
+        self.ovvv = Record(self.operator.chunks[1:])
+        """The other chunks."""
         self.amplitudes = Amplitudes(orbitals)
         self.ladder, self.singles_factors = Ladder(orbitals), SinglesFactors(orbitals)
         self.cumulant = Cumulant(orbitals, orbitals.active)
@@ -151,29 +174,35 @@ class Plans:
             measured=out.leading,
         )
 
-    def _partial(self, with_ovvv: bool, residual_only: bool, static: Sequence[Record] = ()) -> Plan:
+    def _terms(self, t: WeightedAmplitudes, with_ovvv: bool) -> Iterator[Commutator]:
+        """The terms of an operator without its ovvv block, and then those of that block.
+
+        Taken apart, the block is sorted into fewer forms, which no other block spoils.
+        """
+        c = self.operator if with_ovvv else self.lean_operator
+        lean, *ovvv = c.parts if self.skips_ovvv else [c.v]
+        yield Commutator(c.f, lean, t)
+        for part in chain(ovvv, self._rebuilt_tiles() if with_ovvv else ()):
+            yield Commutator(t.let(), part, t)
+
+    def _partial(self, with_ovvv: bool, residual_only: bool, **how: Any) -> Plan:
         """A commutator that writes no ovvv block.
 
         Takes `t`, the contracted density, `C`, its ladder, the result and, unless that is
         `residual_only`, the result's ladder.
         """
-        c = self.operator if with_ovvv else self.lean_operator
         t = WeightedAmplitudes(self.amplitudes, self.contracted)
         out, ladder = Operator(self.orbitals, None, residual_only), Ladder(self.orbitals)
-
-        def add(terms: Commutator, given: Ladder | None) -> None:
-            terms.two_body(out, given)
+        for k, terms in enumerate(self._terms(t, with_ovvv)):
+            terms.two_body(out, None if k else self.ladder)
             terms.one_body(out)
             if not residual_only:
                 terms.next_ladder(ladder)
-
-        add(Commutator(c.f, c.v, t), self.ladder)
-        for tile in self._rebuilt_tiles() if with_ovvv else ():
-            add(Commutator(t.let(), tile, t), None)
-        records = [self.amplitudes, self.contracted, *(self._bare if with_ovvv else [c])]
+        records = [self.amplitudes, self.contracted]
+        records += self._bare if with_ovvv else [self.lean_operator]
         records += [self.ladder, out, *([] if residual_only else [ladder])]
         outputs = (out.f, out.v) if residual_only else (out.f, out.v, ladder.z)
-        return self._plan(records, outputs, static=static, measured=out.leading)
+        return self._plan(records, outputs, measured=out.leading, **how)
 
     @cached_property
     def full_to_lean(self) -> Plan:
@@ -190,18 +219,29 @@ class Plans:
     def full_to_residual(self) -> Plan:
         """What the residual reads of `[C, A]`. `prepare` sorts `C`, for many `A`."""
         static = (self.contracted, *self._hoisted(self.operator))
-        return self._partial(with_ovvv=True, residual_only=True, static=static)
+        return self._partial(True, residual_only=True, static=static, lasting=self.ovvv.chunks)
 
     @cached_property
     def lean_to_residual(self) -> Plan:
         """What the residual reads of `[C, A]`, for a `C` that has no ovvv block."""
         return self._partial(with_ovvv=False, residual_only=True)
 
+    @cached_property
+    def ovvv_to_residual(self) -> Plan:
+        """Adds what that leaves out. Takes `t`, the contracted density, `C` and the result."""
+        t = WeightedAmplitudes(self.amplitudes, self.contracted)
+        out = Operator(self.orbitals, None, residual_only=True)
+        for terms in islice(self._terms(t, with_ovvv=True), 1, None):
+            terms.two_body(out, None)
+            terms.one_body(out)
+        records = (self.amplitudes, self.contracted, *self._bare, out)
+        return self._plan(records, (out.f, out.v), accumulate=True, measured=out.leading)
+
     @property
     def skips_ovvv(self) -> bool:
         """Whether the plans that skip the ovvv block are used."""
-        o, v = self.orbitals.holes.size, self.orbitals.virtual.size
-        return self.shape.lean or (o * v * v / self.orbitals.order) ** 2 > _WORTH_A_PLAN
+        shape, o, v = self.shape, self.orbitals.holes.size, self.orbitals.virtual.size
+        return shape.lean or shape.single or (o * v * v / self.orbitals.order) ** 2 > _WORTH_A_PLAN
 
     # The bare vvvv block
 
@@ -298,7 +338,8 @@ class Plans:
     def first_term(self) -> list[Plan]:
         """The plans of the first term of a series, and of the quadratic correction."""
         own = [self.full_to_lean] if self.shape.lean else [self.commutator, self.bare_singles]
-        return [*own, self.bare_ladder, *([self.quadratic] if self.shape.quadratic else [])]
+        ladder = self.single_ladder if self.shape.single else self.bare_ladder
+        return [*own, ladder, *self._correction()]
 
     def later_term(self) -> Plan:
         """The plan of the terms that follow."""
@@ -308,19 +349,43 @@ class Plans:
         """The plans that may end a series, always in single precision."""
         if self.shape.lean:
             return [self.lean_to_residual]
-        lean = [self.full_to_lean, self.lean_to_residual] if self.skips_ovvv else []
-        return [self.full_to_residual, *lean]
+        if self.skips_ovvv:
+            return [self.full_to_lean, self.lean_to_residual, self.ovvv_to_residual]
+        return [self.full_to_residual]
 
     def jacobian(self) -> list[Plan]:
         """The costly plans of a Jacobian product."""
-        extra = [self.quadratic] if self.shape.quadratic else []
-        return [self.full_to_residual, self.single_ladder, *extra]
+        return [self.full_to_residual, self.single_ladder, *self._correction()]
+
+    def _correction(self) -> list[Plan]:
+        return [self.quadratic] if self.shape.quadratic else []
 
     def in_double(self) -> list[Plan]:
         """The plans that a solve replays in double precision, and perhaps in single too."""
-        return [*self.first_term(), self.later_term(), self.expansion, self.residual]
+        if not self.shape.single:
+            series = [*self.first_term(), self.later_term()]
+        elif self.shape.narrow:
+            series = [self.lean_to_residual]
+        else:
+            series = [self.lean_to_residual, self.ovvv_to_residual, self.bare_ladder]
+            series += self._correction()
+        return [*series, self.expansion, self.residual]
 
     def in_single(self) -> list[Plan]:
         """The plans that a solve replays in single precision."""
-        keeping = [self.keep_virtuals] if self.kept_virtuals else []
-        return [*self.jacobian(), *self.last_terms(), *keeping]
+        plans = [*self.jacobian(), *self.last_terms()]
+        if self.shape.single:
+            plans += [*self.first_term(), self.later_term(), self.ovvv_to_residual]
+        return plans + ([self.keep_virtuals] if self.kept_virtuals else [])
+
+    def arenas(self) -> tuple[int, int]:
+        """The bytes of scratch and of kept memory that the plans share.
+
+        What a Jacobian product keeps is not among them: it has arrays of its own.
+        """
+        widths = [(plan, 8) for plan in self.in_double()]
+        own = [plan for plan in self.jacobian() if plan not in self.last_terms()]
+        kept = max(width * plan.kept for plan, width in widths)
+        kept = max([kept, *(4 * plan.kept for plan in self.in_single() if plan not in own)])
+        widths += [(plan, 4) for plan in self.in_single()]
+        return max(width * plan.scratch for plan, width in widths), kept

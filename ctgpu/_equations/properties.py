@@ -14,11 +14,12 @@ from ctgpu._engine.machine import Machine
 from ctgpu._engine.spaces import Space
 from ctgpu._engine.tiling import Tiling
 from ctgpu._equations.amplitudes import Snapshot
+from ctgpu._equations.buffers import DOUBLE, SINGLE, in_both
 from ctgpu._equations.cumulants import cumulants
 from ctgpu._equations.effective import ActiveOperator, ActiveState, active_blocks, turned
 from ctgpu._equations.integrals import store_one_body
 from ctgpu._equations.plans import Plans, Shape
-from ctgpu._equations.transformation import DOUBLE, SINGLE, Transformation, in_both
+from ctgpu._equations.transformation import Transformation
 from ctgpu._theory.orbitals import Orbitals
 
 

@@ -12,26 +12,27 @@ from ctgpu._backends.base import Array
 from ctgpu._engine.machine import Arrays, viewed
 from ctgpu._engine.schedule import aligned
 from ctgpu._engine.tensors import Record
+from ctgpu._equations.buffers import DOUBLE, SINGLE, Both
 from ctgpu._equations.correction import Correction
 from ctgpu._equations.directions import Directions
 from ctgpu._equations.plans import Plans
-from ctgpu._equations.transformation import DOUBLE, SINGLE, Both, Transformation
+from ctgpu._equations.transformation import Transformation
 
 
 def _idle_places(plans: Plans) -> list[tuple[int, int, int]]:
     """Room for single-precision vectors in the series' pools: the pool, the copy and the offset.
 
-    A Jacobian product uses the start of two operators, in each precision, and of one ladder.
+    A Jacobian product uses an operator, the start of another, and a ladder.
     """
-    part, ladder = (record.chunks[0].size for record in (plans.residual_part, plans.ladder))
-    used = {(0, 0): 2 * part, (0, 1): part, (1, 0): ladder}
-    step = aligned(plans.vector.chunks[0].size)
+    records = plans.lean_operator, plans.residual_part, plans.ladder
+    used = dict(zip([(0, 0), (0, 1), (1, 0)], (r.chunks[0].size for r in records), strict=True))
+    step, room = aligned(plans.vector.chunks[0].size), 1 if plans.shape.single else 2
     return [
         (pool, copy, start)
         for pool, (record, count) in enumerate(Transformation.pooled(plans))
         for copy in range(count)
         for start in range(
-            aligned(used.get((pool, copy), 0)), 2 * record.chunks[0].size - step + 1, step
+            aligned(used.get((pool, copy), 0)), room * record.chunks[0].size - step + 1, step
         )
     ]
 
@@ -55,26 +56,20 @@ class Equations:
         self._mask = None
         if self.plans.shape.strong:
             self._mask = self.backend.upload(np.isfinite(denominators).astype(SINGLE))
-        self._denominators = self.backend.upload(denominators)
-        self._zero, self._work = self.vector(), self.vector()
-        self.combine(self._zero, [], [])
-        self._total = self.machine.allocate(self.plans.lean_operator, SINGLE)
-        self._t = {
-            dtype: self.machine.allocate(self.plans.amplitudes, dtype) for dtype in (DOUBLE, SINGLE)
-        }
+        self._denominators = self.backend.upload(denominators.astype(SINGLE))
+        self._kept = self.backend.empty(self.plans.full_to_residual.kept, SINGLE)
+        self._linearised = False
         self.n_products = 0
 
     @staticmethod
     def footprint(plans: Plans, spares: int) -> list[tuple[Record, int]]:
         """The records held beside the transformation's, with the bytes per element."""
         own_spares = max(spares - len(_idle_places(plans)), 0)
-        vectors = (plans.vector, 3 * 8 + 4 * plans.shape.strong + 4 * own_spares)
+        vectors = (plans.vector, 4 + 4 * plans.shape.strong + 4 * own_spares)
         return [
             vectors,
-            (plans.amplitudes, 12),
             (plans.basis, 8),
             (plans.cumulant, 12),
-            (plans.lean_operator, 4),
             *(Correction.footprint(plans) if plans.shape.quadratic else []),
         ]
 
@@ -120,6 +115,14 @@ class Equations:
         """Add a term to the series, and return its size."""
         return self.transformation.add_term(single, last, lean)
 
+    def lends_ovvv(self) -> int:
+        """Of how many leading terms the ovvv block, as it was last computed, is still held."""
+        return self.transformation.lends_ovvv()
+
+    def borrow_ovvv(self) -> None:
+        """Give the latest term, which is lean, the ovvv block that it last had."""
+        self.transformation.borrow_ovvv()
+
     def add_earlier_terms(self) -> None:
         """Finish the series with the remaining terms as they were last computed."""
         self.transformation.add_earlier_terms()
@@ -131,15 +134,17 @@ class Equations:
             self.correction.evaluate(series.t.get(series.precision), series.precision)
         self._project(out, series.total, y)
 
-    def energy(self, y: Array) -> float:
+    def energy(self, y: Array, work: Sequence[Array]) -> float:
         """The correlation energy, to one order more than the series so far.
 
         It is `2 y·<[mean, Ω]> + y·<[W, Ω]>`, so with the correction it must follow `residual`.
         """
         if self.correction is not None:
             self.combine(self.correction.gradient[0], [0.5], self.correction.gradient)
-        self._project(self._work, self.transformation.mean, self._zero)
-        return 2 * float(self.dots(y, [self._work])[0])
+        out, zero = work
+        self.combine(zero, [], [])
+        self._project(out, self.transformation.mean, zero)
+        return 2 * float(self.dots(y, [out])[0])
 
     # The Jacobian
 
@@ -150,35 +155,34 @@ class Equations:
         bare ones: dressing them does not save a step.
         """
         series, machine = self.transformation, self.machine
-        self.combine(
-            self._total[0], [dressing, 1 - dressing], [series.total, series.bare[DOUBLE][0]]
-        )
-        # The series is over, so its buffers are free.
-        self._operator = self._total + series.bare[SINGLE][1:]
+        # The series is over, so its buffers are free: all but `total`.
+        total, single = (viewed(arrays, SINGLE)[0] for arrays in series.operators.all[:2])
+        self.combine(total, [dressing, 1 - dressing], [series.total, series.bare[DOUBLE][0]])
+        self._operator = [total, *series.bare[SINGLE][1:]]
         self._ladder = viewed(series.ladders.all[0], SINGLE)
-        self._double, single = (
-            arrays[0][: series.mean.size] for arrays in series.operators.all[:2]
-        )
-        self._single = viewed([single], SINGLE)
-        machine.prepare(self.plans.full_to_residual, SINGLE, *self._arguments())
+        self._single = [single[: series.mean.size]]
+        prepare = machine.refresh if self._linearised else machine.prepare
+        with machine.clock("commutators"):
+            prepare(self.plans.full_to_residual, SINGLE, *self._arguments(), kept=self._kept)
+        self._linearised = True
 
     def _arguments(self) -> tuple[Arrays, ...]:
         series = self.transformation
-        given = self._t[SINGLE], series.contracted[SINGLE], self._operator, *series.factors(SINGLE)
+        given = series.t[SINGLE], series.contracted[SINGLE], self._operator, *series.factors(SINGLE)
         return *given, self._ladder, self._single
 
     def jacobian(self, out: Array, x: Array) -> None:
         """`J x + shift x`, where `J x` is the residual of the commutator with `x`."""
-        series, plans, t = self.transformation, self.plans, self._t
+        series, plans, t = self.transformation, self.plans, self.transformation.t
         self._expand(t[DOUBLE], x)
         self.machine.assign(plans.amplitudes, t[SINGLE], t[DOUBLE])
         with self.machine.steering():
             series.bare_ladder(SINGLE, t[SINGLE], self._ladder)
-            series.run(plans.full_to_residual, SINGLE, *self._arguments())
+            series.run(plans.full_to_residual, SINGLE, *self._arguments(), kept=self._kept)
             if self.correction is not None:
                 self.correction.evaluate(t[SINGLE], SINGLE)
-        self.machine.assign(plans.residual_part, [self._double], self._single)
-        self._project(out, self._double, x)
+        self.machine.assign(plans.residual_part, [series.mean], self._single)
+        self._project(out, series.mean, x)
         self.n_products += 1
 
     def _expand(self, t: Arrays, y: Array) -> None:

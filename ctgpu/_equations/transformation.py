@@ -4,62 +4,21 @@ from __future__ import annotations
 
 from collections import Counter
 from math import factorial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ctgpu._engine.machine import Arrays, Machine, viewed
+from ctgpu._engine.machine import Arrays, Machine
 from ctgpu._engine.plan import Plan
 from ctgpu._engine.tensors import Record
+from ctgpu._equations.buffers import DOUBLE, SINGLE, Blocks, Both, Buffer, Pool
 from ctgpu._equations.plans import Plans
 
-DOUBLE, SINGLE = np.float64, np.float32
-Both = dict[Any, Arrays]
-"""A record in each precision."""
 
-
-def in_both(machine: Machine, record: Record, arrays: Arrays) -> Both:
-    """A float64 record together with a float32 copy."""
-    single = machine.allocate(record, SINGLE)
-    machine.assign(record, single, arrays)
-    return {DOUBLE: arrays, SINGLE: single}
-
-
-class _Buffer(NamedTuple):
-    """Float64 storage from a pool, if any, and the arrays that hold the data."""
-
-    storage: Arrays | None
-    arrays: Arrays
-
-
-class _Pool:
-    """A few copies of a record, each usable in either precision."""
-
-    def __init__(self, machine: Machine, record: Record, count: int) -> None:
-        self.machine, self.record = machine, record
-        self.all = [machine.allocate(record) for _ in range(count)]
-        self.free = list(self.all)
-
-    def reset(self) -> None:
-        self.free = list(self.all)
-
-    def take(self, dtype: DTypeLike, clear: bool = False) -> _Buffer:
-        storage = self.free.pop()
-        buffer = _Buffer(storage, viewed(storage, dtype))
-        if clear:
-            self.machine.assign(self.record, buffer.arrays, None)
-        return buffer
-
-    def give(self, buffer: _Buffer) -> None:
-        if buffer.storage is not None:
-            self.free.append(buffer.storage)
-
-    def narrowed(self, buffer: _Buffer) -> _Buffer:
-        single = self.take(SINGLE)
-        self.machine.assign(self.record, single.arrays, buffer.arrays)
-        self.give(buffer)
-        return single
+def _ovvv_copies(plans: Plans) -> int:
+    """A commutator reads two and writes one. One more lets a series lend its blocks to the next."""
+    return 0 if plans.shape.lean else 3 + plans.shape.single
 
 
 class Transformation:
@@ -82,8 +41,10 @@ class Transformation:
         """The amplitudes. The caller sets the float64 ones before `begin`."""
         self.total = machine.backend.empty(plans.operator.chunks[0].size, DOUBLE)
         self.mean = machine.backend.empty(plans.residual_part.chunks[0].size, DOUBLE)
-        self.pools = [_Pool(machine, record, count) for record, count in self.pooled(plans)]
+        widest = SINGLE if plans.shape.single else DOUBLE
+        self.pools = [Pool(machine, record, count, widest) for record, count in self.pooled(plans)]
         self.operators, self.ladders, self.singles_factors = self.pools
+        self._blocks = Blocks(machine, plans.ovvv, _ovvv_copies(plans), widest)
         self._vvvv = None if virtuals is None else virtuals[SINGLE]
         if plans.kept_virtuals is not None:
             factors, self._vvvv = self._vvvv, machine.allocate(plans.kept_virtuals, SINGLE)
@@ -98,26 +59,31 @@ class Transformation:
     def pooled(plans: Plans) -> list[tuple[Record, int]]:
         """How many copies the terms take. Only the ovvv block depends on the last term but one."""
         lean = plans.shape.lean
-        return [(plans.term, 3 - lean), (plans.ladder, 2), (plans.singles_factors, 2 - 2 * lean)]
+        return [
+            (plans.lean_operator, 3 - lean),
+            (plans.ladder, 2),
+            (plans.singles_factors, 2 - 2 * lean),
+        ]
 
     @staticmethod
     def footprint(plans: Plans) -> list[tuple[Record, int]]:
         """The records held by a transformation and its arguments, with the bytes per element."""
+        large, width = 4 if plans.shape.narrow else 12, 4 if plans.shape.single else 8
         return [
-            (plans.virtuals, 12),
+            (plans.virtuals, large),
             *([(plans.kept_virtuals, 4)] if plans.kept_virtuals else []),
-            (plans.operator, 12),
+            (plans.ovvv, large + width * _ovvv_copies(plans)),
             (plans.contracted, 12),
             (plans.amplitudes, 12),
-            (plans.lean_operator, 8),
+            (plans.lean_operator, 12 + 8),
             (plans.residual_part, 8 + 4 * 4),
-            *((record, 8 * count) for record, count in Transformation.pooled(plans)),
+            *((record, width * count) for record, count in Transformation.pooled(plans)),
         ]
 
-    def run(self, plan: Plan, dtype: DTypeLike, *arguments: Arrays) -> None:
+    def run(self, plan: Plan, dtype: DTypeLike, *arguments: Arrays, kept: Any = None) -> None:
         """Replay a plan that is part of a commutator, and count its arithmetic."""
         with self.machine.clock("commutators"):
-            self.machine.run(plan, dtype, *arguments)
+            self.machine.run(plan, dtype, *arguments, kept=kept)
         self.flops[np.dtype(dtype).name] += plan.flops
 
     def factors(self, dtype: DTypeLike) -> list[Arrays]:
@@ -140,8 +106,8 @@ class Transformation:
         backend.combine(self.mean, [1.0], [bare[: self.mean.size]])
         self._known, self._order, self._prepared = self._order, 0, False
         self.precision: DTypeLike | None = None
-        """That of the first term, once there is one."""
-        self._dtype: DTypeLike = DOUBLE
+        """That in which the first term has read all the bare integrals, once there is one."""
+        self._dtype: DTypeLike = SINGLE if self.plans.shape.single else DOUBLE
         for pool in self.pools:
             pool.reset()
 
@@ -149,19 +115,19 @@ class Transformation:
         """Add the next term, and return the norm of the blocks of it that the residual reads.
 
         After a term in `single` precision the others are too. The `last` has only those blocks,
-        and is always in single precision. The one before it may be
-        `lean`, with no ovvv block, if it is in single precision and the saving is worth a plan.
-        With `Shape.lean`, every term is.
+        and is always in single precision. A term may be `lean`, with no ovvv block, if it is in
+        single precision and the saving is worth a plan. With `Shape.lean`, every term is.
         """
         dtype, plans = SINGLE if single or last else self._dtype, self.plans
-        if self._order == 0:
-            self._start(dtype)
-        elif dtype is not self._dtype:
-            self._narrow()
-        self._dtype = dtype
-        self._order += 1
-        self.n_commutators += 1
+        refined = self._order == 0 and plans.shape.single and not single
         with self.machine.clock("commutators"):
+            if self._order == 0:
+                self._start(dtype, refined)
+            elif dtype is not self._dtype:
+                self._narrow()
+            self._dtype = dtype
+            self._order += 1
+            self.n_commutators += 1
             if last:
                 term = self._last_term()
             elif plans.shape.lean or (lean and dtype is SINGLE and plans.skips_ovvv):
@@ -169,13 +135,20 @@ class Transformation:
             else:
                 term = self._full_term()
         weight, n = 1 / factorial(self._order), self.mean.size
-        total = self.total[: term.size]
-        self.machine.backend.combine(total, [1.0, weight], [total, term])
-        self.machine.backend.combine(
-            self.mean, [1.0, weight / (self._order + 1)], [self.mean, term[:n]]
-        )
+        combine, rest = self.machine.backend.combine, slice(n * refined, term.size)
+        combine(self.total[rest], [1.0, weight], [self.total[rest], term[rest]])
+        if not refined:
+            combine(self.mean, [1.0, weight / (self._order + 1)], [self.mean, term[:n]])
         self._remember(term[:n], weight)
         return weight * self._norm
+
+    def lends_ovvv(self) -> int:
+        """Of how many leading terms the ovvv block, as it was last computed, is still held."""
+        return self._blocks.leading() if self.plans.shape.single else 0
+
+    def borrow_ovvv(self) -> None:
+        """Give the latest term, which is lean, the ovvv block that it last had."""
+        self._ovvv = self._blocks.of(self._order)
 
     def _remember(self, term: Any, weight: float) -> None:
         """Keep what the residual reads of the third and fourth terms, and of the rest together."""
@@ -197,27 +170,60 @@ class Transformation:
         combine(self.mean, [1.0, *weights], [self.mean, *means])
         self._order = self._known
 
-    def _start(self, dtype: DTypeLike) -> None:
-        self.precision = dtype
-        self._term = _Buffer(None, self.bare[dtype])
-        self._has_ovvv = self.virtuals is not None or not self.plans.shape.lean
+    def _start(self, dtype: DTypeLike, refined: bool) -> None:
+        plans, bare = self.plans, self.bare[dtype]
+        self.precision = DOUBLE if refined and not plans.shape.narrow else dtype
+        self._term = Buffer(None, bare[:1])
+        self._ovvv = bare[1:] if self.virtuals is not None or not plans.shape.lean else None
         self._ladder = self.ladders.take(dtype, clear=self.virtuals is None)
-        if self.virtuals is not None:
+        if refined:
+            self._first_in_double()
+        elif self.virtuals is not None:
             self.bare_ladder(dtype, self.t[dtype], self._ladder.arrays)
-        if not self.plans.shape.lean:
-            self._before = self.operators.take(dtype, clear=True)
-            self._factors = self.singles_factors.take(dtype, clear=True)
+
+    def _first_in_double(self) -> None:
+        """Add what the residual reads of the first term, and leave the bare ladder for the rest."""
+        machine, plans, n = self.machine, self.plans, self.mean.size
+        combine, bare, term = machine.backend.combine, self.bare[DOUBLE][0], self.mean
+        # `total` is larger than the ladder, and is set afresh below.
+        ladder = [self.total[: plans.ladder.chunks[0].size]]
+        ladders = {DOUBLE: ladder, SINGLE: self._ladder.arrays}
+        dtype, other = (SINGLE, DOUBLE) if plans.shape.narrow else (DOUBLE, SINGLE)
+        self.bare_ladder(dtype, self.t[dtype], ladders[dtype])
+        machine.assign(plans.ladder, ladders[other], ladders[dtype])
+        given = self.t[DOUBLE], self.contracted[DOUBLE]
+        self.run(plans.lean_to_residual, DOUBLE, *given, [bare], ladder, [term])
+
+        given = self.t[dtype], self.contracted[dtype], self.bare[dtype], *self.factors(dtype)
+        if dtype is DOUBLE:
+            self.run(plans.ovvv_to_residual, dtype, *given, [term])
+        else:
+            part = self.operators.free[0][0][:n]
+            combine(part, [], [])
+            self.run(plans.ovvv_to_residual, dtype, *given, [part])
+            combine(term, [1.0, 1.0], [term, part])
+        combine(self.total, [1.0], [bare])
+        combine(self.total[:n], [1.0, 1.0], [self.total[:n], term])
+        combine(self.mean, [0.5, 1.0], [term, bare[:n]])
 
     def _narrow(self) -> None:
         self._term = self.operators.narrowed(self._term)
         self._ladder = self.ladders.narrowed(self._ladder)
         if not self.plans.shape.lean:
-            bare = self._before.storage is None
-            self._before = (
-                _Buffer(None, self.bare[SINGLE]) if bare else self.operators.narrowed(self._before)
-            )
+            self._ovvv = self._narrowed_ovvv(self._order, self._ovvv)
+            if self._order == 1:
+                self._before = Buffer(None, self.bare[SINGLE][:1])
+                self._ovvv_before = self.bare[SINGLE][1:]
+            else:
+                self._before = self.operators.narrowed(self._before)
+                self._ovvv_before = self._narrowed_ovvv(self._order - 1, self._ovvv_before)
             self._factors = self.singles_factors.narrowed(self._factors)
         self._prepared = False
+
+    def _narrowed_ovvv(self, order: int, wide: Arrays | None) -> Arrays:
+        narrow = self._blocks.take(order, SINGLE, busy=(self._order, self._order - 1))
+        self.machine.assign(self.plans.ovvv, narrow, wide)
+        return narrow
 
     def _replay(self, plan: Plan, *arguments: Arrays, reuse: bool = False) -> None:
         """Run a commutator. With `reuse`, what it prepares of the amplitudes serves later terms."""
@@ -230,37 +236,47 @@ class Transformation:
 
     def _full_term(self) -> Any:
         dtype, pools = self._dtype, self.pools
-        old = (self._before, self._term, self._ladder, self._factors)
-        new = [pool.take(dtype) for pool in pools]
-        self._replay(self.plans.commutator, *(b.arrays for b in (*old, *new)), reuse=True)
+        if self._order == 1:
+            # Nothing comes before the bare operator.
+            self._before = self.operators.take(dtype, clear=True)
+            self._ovvv_before = self._blocks.take(-1, dtype, busy=())
+            self.machine.assign(self.plans.ovvv, self._ovvv_before, None)
+            self._factors = self.singles_factors.take(dtype, clear=True)
+        term, ladder, factors = (pool.take(dtype) for pool in pools)
+        ovvv = self._blocks.take(self._order, dtype, busy=(self._order - 1, self._order - 2))
+        old = self._before.arrays + self._ovvv_before, *self._given(), self._factors.arrays
+        whole = term.arrays + ovvv
+        self._replay(self.plans.commutator, *old, whole, ladder.arrays, factors.arrays, reuse=True)
         if self._order == 1 and self.virtuals is not None:
-            self.run(
-                self.plans.bare_singles, dtype, self.t[dtype], self.virtuals[dtype], new[0].arrays
-            )
+            self.run(self.plans.bare_singles, dtype, self.t[dtype], self.virtuals[dtype], whole)
         for pool, buffer in zip(pools, (self._before, self._ladder, self._factors), strict=True):
             pool.give(buffer)
-        self._before = self._term
-        self._term, self._ladder, self._factors = new
-        return self._term.arrays[0]
+        self._before, self._ovvv_before = self._term, self._ovvv or []
+        self._term, self._ovvv, self._ladder, self._factors = term, ovvv, ladder, factors
+        return term.arrays[0]
 
     def _given(self) -> list[Arrays]:
-        """The latest term and its ladder, as the plans that write no ovvv block take them."""
-        if self._has_ovvv:
-            return [self._term.arrays, *self.factors(self._dtype), self._ladder.arrays]
-        return [self._term.arrays[:1], self._ladder.arrays]
+        """The latest term and its ladder, as the plans take them."""
+        if self._ovvv is None:
+            return [self._term.arrays, self._ladder.arrays]
+        return [self._term.arrays + self._ovvv, *self.factors(self._dtype), self._ladder.arrays]
 
     def _lean_term(self) -> Any:
         term, ladder = self.operators.take(self._dtype), self.ladders.take(self._dtype)
-        plan = self.plans.full_to_lean if self._has_ovvv else self.plans.lean_to_lean
-        out = term.arrays[:1], ladder.arrays
-        self._replay(plan, *self._given(), *out, reuse=not self._has_ovvv)
+        lean = self._ovvv is None
+        plan = self.plans.lean_to_lean if lean else self.plans.full_to_lean
+        self._replay(plan, *self._given(), term.arrays, ladder.arrays, reuse=lean)
         self.operators.give(self._term)
         self.ladders.give(self._ladder)
-        self._term, self._ladder, self._has_ovvv = term, ladder, False
+        self._term, self._ovvv, self._ladder = term, None, ladder
         return term.arrays[0]
 
     def _last_term(self) -> Any:
-        term = self.operators.take(self._dtype).arrays[0][: self.mean.size]
-        plan = self.plans.full_to_residual if self._has_ovvv else self.plans.lean_to_residual
-        self._replay(plan, *self._given(), [term])
+        plans, term = self.plans, self.operators.take(self._dtype).arrays[0][: self.mean.size]
+        if not plans.skips_ovvv:
+            self._replay(plans.full_to_residual, *self._given(), [term])
+            return term
+        self._replay(plans.lean_to_residual, self._term.arrays, self._ladder.arrays, [term])
+        if self._ovvv is not None:
+            self._replay(plans.ovvv_to_residual, *self._given()[:-1], [term])
         return term

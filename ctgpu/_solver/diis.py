@@ -7,14 +7,22 @@ import numpy as np
 from ctgpu._solver.interface import Solvable, Vector
 
 DEPTH = 6
+VECTOR_BYTES = 8 + 4 * (2 * DEPTH - 1)
+"""What is held for each element of a vector."""
 
 
 class Diis:
-    """Keeps the last few targets `y + step`, and mixes them so that the steps cancel."""
+    """Keeps the last few targets `y + step`, and mixes them so that the steps cancel.
+
+    Only the latest is in double precision. The others are reached by the moves between them,
+    which are as small as the steps and so lose nothing in single precision.
+    """
 
     def __init__(self, equations: Solvable) -> None:
         self.equations = equations
-        self.targets = [equations.vector() for _ in range(DEPTH)]
+        self.target = equations.vector()
+        self.moves = [equations.vector(np.float32) for _ in range(DEPTH - 1)]
+        """From the latest back, each target minus the one after it."""
         self.steps = [equations.vector(np.float32) for _ in range(DEPTH)]
         self.gram = np.zeros((DEPTH, DEPTH))
         self.count = 0
@@ -28,7 +36,10 @@ class Diis:
         eq, at = self.equations, self.count % DEPTH
         self.count += 1
         n = min(self.count, DEPTH)
-        eq.combine(self.targets[at], [1.0, 1.0], [y, step])
+        if n > 1:
+            self.moves.insert(0, self.moves.pop())
+            eq.combine(self.moves[0], [1.0, -1.0, -1.0], [self.target, y, step])
+        eq.combine(self.target, [1.0, 1.0], [y, step])
         eq.combine(self.steps[at], [1.0], [step])
         self.gram[at, :n] = self.gram[:n, at] = eq.dots(self.steps[at], self.steps[:n])
         weights = np.eye(n)[at]
@@ -36,4 +47,6 @@ class Diis:
         if lengths.all():
             cosines = self.gram[:n, :n] / np.outer(lengths, lengths)
             weights = np.linalg.solve(cosines + 1e-8 * np.eye(n), 1 / lengths) / lengths
-        eq.combine(out, list(weights / weights.sum()), self.targets[:n])
+        by_age = weights[(at - np.arange(n)) % DEPTH] / weights.sum()
+        beyond = by_age[::-1].cumsum()[::-1][1:]
+        eq.combine(out, [1.0, *beyond], [self.target, *self.moves[: n - 1]])

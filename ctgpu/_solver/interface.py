@@ -19,8 +19,14 @@ class Series(Protocol):
     def add_term(self, single: bool, last: bool, lean: bool) -> float:
         """Add the next term, perhaps in single precision, and return its size.
 
-        A `lean` term may leave out its ovvv block. The next must then be the `last`.
+        A `lean` term may leave out its ovvv block. Unless it borrows one, the next is the `last`.
         """
+
+    def lends_ovvv(self) -> int:
+        """Of how many leading terms the ovvv block, as it was last computed, is still held."""
+
+    def borrow_ovvv(self) -> None:
+        """Give the latest term, which is lean, the ovvv block that it last had."""
 
     def add_earlier_terms(self) -> None:
         """Finish with the remaining terms as they were last computed."""
@@ -53,11 +59,14 @@ class Solvable(Series, Protocol):
     def residual(self, out: Vector, y: Vector) -> None:
         """The residual of the series so far."""
 
-    def energy(self, y: Vector) -> float:
-        """The correlation energy of the series so far."""
+    def energy(self, y: Vector, work: Sequence[Vector]) -> float:
+        """The correlation energy of the series so far. The two vectors `work` are overwritten."""
 
     def linearise(self, dressing: float) -> None:
-        """Take the Jacobian from `H + dressing * (H̄ - H)`, until the next `begin`."""
+        """Take the Jacobian from `H + dressing * (H̄ - H)`, until the next `begin`.
+
+        That ends the series: only another `linearise` may still read it.
+        """
 
     def jacobian(self, out: Vector, x: Vector) -> None:
         """The product of the Jacobian with a vector."""

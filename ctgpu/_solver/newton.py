@@ -11,7 +11,7 @@ from ctgpu._solver import diis, gmres
 from ctgpu._solver.interface import Solvable, Vector
 from ctgpu._solver.series import TYPICAL, Tail, sum_series
 
-VECTOR_BYTES = 8 * (4 + diis.DEPTH) + 4 * diis.DEPTH
+VECTOR_BYTES = 8 * 4 + diis.VECTOR_BYTES
 """What the solver holds for each element of a vector, with the amplitudes but not the spares."""
 SPARE_VECTORS = gmres.DEPTH
 
@@ -96,7 +96,7 @@ class Newton:
         index, best = start, Step(start, 0.0, inf, 0.0)
         while True:
             self.norms.append(norm)
-            self.energies.append(eq.energy(y) if index else 0.0)
+            self.energies.append(eq.energy(y, (self.trial, self.gmres.work)) if index else 0.0)
             finished = index == start and resumed is not None and resumed.final
             final = bool(norm < self.tolerance and (finished or self._settled()))
             step = Step(index, self.energies[-1], norm, perf_counter() - clock, final)
@@ -194,7 +194,7 @@ class Newton:
             if summed is None:
                 summed = sum_series(eq, tolerance, rounding, self.sizes)
                 self.tail = Tail(summed) if lends and summed.remainder < inf else None
-            sizes, remainder = summed
+            sizes, remainder, _ = summed
             if remainder == inf:
                 return inf
             self.sizes = sizes

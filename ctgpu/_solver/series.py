@@ -20,6 +20,8 @@ class Summed(NamedTuple):
 
     sizes: list[float]
     remainder: float
+    whole: int = 0
+    """So many of the first terms were computed with their ovvv blocks."""
 
 
 def _ovvv_share(order: int) -> float:
@@ -67,26 +69,29 @@ def sum_series(
         growing = len(sizes) > 1 and sizes[-1] > sizes[-2]
         expected = sizes[-1] if growing else _next(sizes, earlier)
         if last or expected < tolerance:
-            return Summed(
-                sizes, max(expected, after_lean * _ovvv_share(len(sizes) - 1) * sizes[-1])
-            )
+            remainder = max(expected, after_lean * _ovvv_share(len(sizes) - 1) * sizes[-1])
+            return Summed(sizes, remainder, len(sizes) - last - (after_lean or lean))
     return Summed(sizes, inf)
 
 
 class Tail:
     """Lets a series take its late terms from an earlier one whose amplitudes were nearly the same.
 
-    A term of order `k` changes by at most `k` times the relative change of the amplitudes.
+    A term of order `k` changes by at most `k` times the relative change of the amplitudes. The
+    ovvv blocks of the early terms are costly and matter little, so they may be taken over too.
     """
 
     def __init__(self, summed: Summed) -> None:
         self.sizes, self.remainder = list(summed.sizes), summed.remainder
         self.drifts = [0.0] * len(self.sizes)
         """How far the amplitudes have moved since each term was computed."""
+        self.ovvv_drifts = [0.0] * summed.whole
+        """The same for their ovvv blocks."""
 
     def move(self, distance: float) -> None:
         """Note a change of the amplitudes, relative to their norm."""
         self.drifts = [drift + distance for drift in self.drifts]
+        self.ovvv_drifts = [drift + distance for drift in self.ovvv_drifts]
 
     def _error(self, fresh: int) -> float:
         """What reuse adds to the error, after so many new terms, the last in single precision."""
@@ -94,14 +99,27 @@ class Tail:
         changes = sum((k + 1) * self.sizes[k] * self.drifts[k] for k in stale)
         return changes + _SINGLE_ERROR * self.sizes[fresh - 1]
 
+    def _ovvv_error(self, whole: int, fresh: int) -> float:
+        """What it adds that, of so many new terms, only the first `whole` have new ovvv blocks."""
+        stale = range(whole + 1, fresh)
+        return sum(k * _ovvv_share(k) * self.sizes[k] * self.ovvv_drifts[k - 1] for k in stale)
+
     def sum(self, series: Series, tolerance: float, rounding: float) -> Summed | None:
         """Add as few new terms as will do, and then the earlier ones. None if that cannot be."""
         counts = (n for n in FRESH_TERMS if n < len(self.sizes) and self._error(n) < tolerance)
         fresh = next(counts, None)
         if fresh is None:
             return None
+        whole = fresh - 1
+        if min(series.lends_ovvv(), len(self.ovvv_drifts)) >= whole:
+            room = 2 * tolerance - self._error(fresh)
+            whole = next(n for n in range(fresh) if self._ovvv_error(n, fresh) < room)
         for k in range(fresh):
-            single = self.sizes[k] * _SINGLE_ERROR < rounding
-            self.sizes[k], self.drifts[k] = series.add_term(single, k == fresh - 1, False), 0.0
+            single, last = self.sizes[k] * _SINGLE_ERROR < rounding, k == fresh - 1
+            self.sizes[k] = series.add_term(single, last, whole <= k and not last)
+            if whole <= k and not last:
+                series.borrow_ovvv()
         series.add_earlier_terms()
-        return Summed(list(self.sizes), max(self.remainder, self._error(fresh)))
+        self.drifts[:fresh], self.ovvv_drifts[:whole] = [0.0] * fresh, [0.0] * whole
+        error = self._error(fresh) + self._ovvv_error(whole, fresh)
+        return Summed(list(self.sizes), max(self.remainder, error))

@@ -13,7 +13,7 @@ these factors.
 
 from __future__ import annotations
 
-from ctgpu._engine.terms import Intermediate, Sum
+from ctgpu._engine.terms import Intermediate, Sum, paired
 from ctgpu._theory.operators import Amplitudes, Cumulant, Ladder, Operator, SinglesFactors, TwoBody
 
 
@@ -53,7 +53,7 @@ class WeightedAmplitudes:
         self.open_hole, self.open_particle = open_hole, open_particle
 
         # (C10) The amplitudes in the vvvv block, times t2
-        self.t_t2 = self.let("ijkl", 0.5 * (self.t_holes["ghij"] * t2["ghkl"]))
+        self.t_t2 = self.let("ijkl", 0.5 * paired(self.t_holes["ghij"], t2["ghkl"], "gh", "kl"))
         self.t_t2["ihkl"] -= t1["gi"] * t2["ghkl"]
 
     def let(self, labels: str = "", value: Sum | None = None) -> Intermediate:
@@ -71,7 +71,7 @@ class Commutator:
         self.f, self.v, self.t = f, v, t
         # (C1)
         self.v_t1 = t.let("pqis", v["pqgs"] * t.t1["gi"])
-        self.v_t2 = t.let("iqkl", v["iqgh"] * t.t2["ghkl"])
+        self.v_t2 = t.let("iqkl", paired(v["iqgh"], t.t2["ghkl"], "gh", "kl"))
 
     def two_body(
         self, out: Operator, ladder: Ladder | None, factors: SinglesFactors | None = None
@@ -91,19 +91,16 @@ class Commutator:
         z["eqrs"] -= t1["ei"] * (v["iqrs"] + single["iqrs"])
         z["iqrs"] += (t1["ji"] - t1["ij"]) * v["jqrs"]
 
-        # (C4) Particle ladder. The residual reads `z[i,e,k,l]` only with i active.
+        # (C4) Particle ladder
         if ladder is not None:
             z["efij"] += ladder.z["efij"]
-        if out.residual_only:
-            z["ijkl"] += 0.5 * self.v_t2["ijkl"]
-            z["uekl"] += self.v_t2["uekl"]
-        else:
-            z["iqkl"] += half["q"] * self.v_t2["iqkl"]
-        z["pqij"] += v["pqub"] * ((half["b"] @ (eta["b"] - nu["u"])) * t2["ubij"])
+        z["iqkl"] += half["q"] * self.v_t2["iqkl"]
+        t_particles = (half["b"] @ (eta["b"] - nu["u"])) * t2["ubij"]
+        z["pqij"] += paired(v["pqub"], t_particles, "pq", "ij")
 
         # (C4) Hole ladder
-        z["efks"] += t_holes["efij"] * (half["s"] * (v["ijks"] + double["ijks"]))
-        z["ubrs"] += (half["b"] * t_holes["ubij"]) * v["ijrs"]
+        z["efks"] += paired(t_holes["efij"], half["s"] * (v["ijks"] + double["ijks"]), "ij", "ef")
+        z["ubrs"] += paired(half["b"] * t_holes["ubij"], v["ijrs"], "ij", "rs")
 
         # (C5) Rings, in their singlet and triplet channels
         gap = nu["i"] - nu["a"]
@@ -136,8 +133,9 @@ class Commutator:
     def next_ladder(self, out: Ladder) -> None:
         """(C10) The result's vvvv block times t2."""
         t, v_t2 = self.t, self.v_t2
-        out.z["efkl"] += 0.5 * (t.t_holes["efij"] * v_t2["ijkl"]) - t.t1["ei"] * v_t2["ifkl"]
-        out.z["efkl"] += self.v["iqef"] * t.t_t2["iqkl"]
+        out.z["efkl"] += 0.5 * paired(t.t_holes["efij"], v_t2["ijkl"], "ij", "ef")
+        out.z["efkl"] -= t.t1["ei"] * v_t2["ifkl"]
+        out.z["efkl"] += paired(self.v["iqef"], t.t_t2["iqkl"], "ef", "kl")
 
     def next_factors(self, out: SinglesFactors) -> None:
         """(C11) The part of the result's vvvv block times t1 that is shaped like (C3) and (C4)."""
@@ -149,5 +147,5 @@ class Commutator:
     def previous(self, out: Operator, before: Operator) -> None:
         """(C12) The rest of the vvvv block of `C` times t1, where `C` is `[before, T - T†]`."""
         t1 = self.t.t1
-        out.v["efkh"] += before.v["ijef"] * (self.t.t_holes["ghij"] * t1["gk"])
+        out.v["efkh"] += paired(before.v["ijef"], self.t.t_holes["ghij"] * t1["gk"], "ij", "ef")
         out.v["efkh"] -= before.v["ihef"] * (t1["gi"] * t1["gk"])

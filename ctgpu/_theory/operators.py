@@ -8,6 +8,8 @@ All are normal-ordered with respect to the reference, in its natural orbitals:
 
 from __future__ import annotations
 
+from functools import cached_property
+
 from ctgpu._engine.layout import layout
 from ctgpu._engine.spaces import Space
 from ctgpu._engine.tensors import Block, Record, Tensor
@@ -41,27 +43,34 @@ class Operator(_Stored):
     """A Hermitian operator without its constant and its vvvv block.
 
     The first chunk starts with all that the residual reads, which is all there is if
-    `residual_only`. The ovvv block follows in chunks of its own, unless there is no `tiling`.
+    `residual_only`; the two-body part is then written only as `v[i,j,a,b]`. The ovvv block follows
+    in chunks of its own, unless there is no `tiling`.
     """
 
     def __init__(
         self, orbitals: Orbitals, tiling: Tiling | None, residual_only: bool = False
     ) -> None:
         super().__init__(orbitals)
-        self.residual_only = residual_only
         self.f = self._tensor("ij", "ie", symmetry=HERMITIAN)
         blocks = self._blocks("ijkl", "ijke", "ijef")
         self.leading = self.f.blocks + blocks
         if not residual_only:
             self.f = Tensor(orbitals.ranges, self.f.blocks + self._blocks("ef"), HERMITIAN)
             blocks += self._blocks("iejf", "iefj")
+        ovvv = []
         if tiling is not None and not residual_only:
             virtual = orbitals.virtual
             for k, tile in enumerate(tiling.tiles or [orbitals.holes]):
                 self.chunk(tiling.owner(k), tiling.stages_tile(k))
                 shape = layout((tile, virtual), (virtual, virtual))
-                blocks.append(self.block(shape, tile=bool(tiling.tiles)))
-        self.v = Tensor(orbitals.ranges, blocks, FOURFOLD)
+                ovvv.append(self.block(shape, tile=bool(tiling.tiles)))
+        self.v = Tensor(orbitals.ranges, blocks + ovvv, FOURFOLD, "ijab" * residual_only)
+        self._parts = blocks, ovvv
+
+    @cached_property
+    def parts(self) -> list[Tensor]:
+        """`v` without its ovvv block, and then that block alone, if there is one."""
+        return [Tensor(self.orbitals.ranges, part, FOURFOLD) for part in self._parts if part]
 
 
 class Amplitudes(_Stored):

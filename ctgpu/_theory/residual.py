@@ -34,7 +34,8 @@ def gradient(c: Operator, cumulant: Cumulant) -> tuple[Intermediate, Intermediat
 
 def third_order(c: Operator, cumulant: ThirdCumulant) -> Sum:
     """The term of `<[c, {E^ab_ij}]>` in λ3, which only L-CTSD(Q) keeps: equation (Q1)."""
-    three = cumulant.with_three(c.v)
+    # Through its transpose, only the elements `v[i,j,a,b]` of the operator are read.
+    three = cumulant.with_three(Intermediate(c.orbitals.ranges, "pqrs", c.v["rspq"]))
     half = Intermediate(c.orbitals.ranges, "ayuw", three["ayuw"])
     half["uwiy"] -= three["iyuw"]
     return half["abij"] + half["baji"]

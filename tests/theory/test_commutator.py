@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from ctgpu._backends.cpu.numpy_backend import NumpyBackend
 from ctgpu._engine.tiling import Tiling
+from ctgpu._equations.buffers import DOUBLE
 from ctgpu._equations.plans import Plans, Shape
-from ctgpu._equations.transformation import DOUBLE
 from ctgpu._theory.orbitals import Orbitals
 from tests import twin
 from tests.theory.random_system import RandomSystem
@@ -46,7 +46,7 @@ def compare(system, decomposition="mk", single_from=None, tolerance=1e-10, **how
             tolerance = max(tolerance, 1e-6 * norm)
         squares = 0
         for block in operator.f.blocks + operator.v.blocks:
-            if k == 4 and system.orbitals.box("ijke") == block.layout.spaces:
+            if k == 4 and block.layout.spaces in map(system.orbitals.box, ("ijkl", "ijke")):
                 continue  # it need be right only where the residual reads it, as checked below
             two_body = len(block.axes) == 4
             expected, new = (
@@ -135,7 +135,7 @@ def test_a_lean_term_lacks_only_its_ovvv_block(monkeypatch, tiles):
         series.add_term(single=True, last=False)
         series.add_term(single=True, last=False, lean=lean)
         if not lean:
-            for tile in series._term.arrays[1:]:
+            for tile in series._ovvv:
                 tile[:] = 0
         series.add_term(single=True, last=True)
         totals.append(series.total.copy())
