@@ -75,13 +75,13 @@ class Factors:
         backend, members = self.backend, _members(self.orbitals)
         if len(members) == 1:
             return [factors]
+        parts = [factors.take(backend.upload(pairs), axis=1) for pairs in members]
+        del factors
         matrices = []
-        for pairs in members:
-            matrix = factors.take(backend.upload(pairs), axis=1)
-            ((values, vectors),) = backend.eigh([matrix @ matrix.T])
+        for values, vectors in backend.eigh([part @ part.T for part in parts]):
             values = backend.download(values)
             noise = int((values <= _RANK_TOLERANCE * max(values[-1], 1.0)).sum())
-            matrices.append(backend.xp.ascontiguousarray(vectors[:, noise:].T @ matrix))
+            matrices.append(backend.xp.ascontiguousarray(vectors[:, noise:].T @ parts.pop(0)))
         return matrices
 
     def block(self, box: Box) -> Array:

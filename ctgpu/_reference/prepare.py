@@ -114,11 +114,11 @@ def _problem(
     fock = np.where(working.irreps[:, None] == working.irreps, (fock + fock.T) / 2, 0.0)
 
     integrals: Integrals
+    symmetry = basis_symmetry(source, working, couplings)
     if fit is not None:
-        integrals = FittedIntegrals(fit.build, orbitals, fit.size)
+        integrals = FittedIntegrals(fit.build, orbitals, working.irreps, symmetry, fit.size)
     else:
         assert isinstance(source.repulsion, Stored | Direct)
-        symmetry = basis_symmetry(source, working, couplings)
         integrals = ExactIntegrals(source.repulsion, orbitals, working.irreps, symmetry)
 
     def dm3(backend: Backend) -> Array:

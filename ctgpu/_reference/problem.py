@@ -19,7 +19,7 @@ class Integrals(Protocol):
     def pairs(self, p: Index, q: Index) -> Real:
         """Exact integrals: row `k` holds `(p[k] q[k]|rs)` for the pairs `r >= s` of its irrep.
 
-        They keep PySCF's order, and zeros pad the rows to the irrep that has the most pairs.
+        They keep PySCF's order, and zeros pad the rows to one length.
         """
 
     def factors(self) -> Real:

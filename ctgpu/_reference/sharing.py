@@ -125,14 +125,10 @@ def _repulsion(team: Team, source: RawReference, integrals: ExactIntegrals) -> A
 def _first(team: Team, mine: Problem, integrals: Integrals) -> Problem:
     """`mine` counts only on rank 0, but for calls that the reference's solver may need on all."""
     data = team.share({x.name: getattr(mine, x.name) for x in fields(mine) if x.name not in _LOCAL})
-    if isinstance(integrals, ExactIntegrals):
-        own = mine.integrals
-        assert isinstance(own, ExactIntegrals)
-        irreps, symmetry = team.share((own.irreps, own.symmetry))
-        integrals = replace(integrals, orbitals=data["orbitals"], irreps=irreps, symmetry=symmetry)
-    else:
-        assert isinstance(integrals, FittedIntegrals)
-        integrals = replace(integrals, orbitals=data["orbitals"])
+    own, kinds = mine.integrals, (ExactIntegrals, FittedIntegrals)
+    assert isinstance(own, kinds) and isinstance(integrals, kinds)
+    irreps, symmetry = team.share((own.irreps, own.symmetry))
+    integrals = replace(integrals, orbitals=data["orbitals"], irreps=irreps, symmetry=symmetry)
 
     def dm3(backend: Backend) -> Array:
         assert mine.dm3 is not None

@@ -83,7 +83,7 @@ def test_short_runs_of_a_triangle_change_nothing(monkeypatch, symmetry):
     exact, fitted = (prepare(mf, density_fit=fit).integrals for fit in (None, True))
     pairs = np.tril_indices(mf.mol.nao)
     expected = exact.pairs(*pairs), fitted.factors()
-    monkeypatch.setattr("ctgpu._reference.eri.four_index._RUN", 2)
+    monkeypatch.setattr("ctgpu._reference.eri.congruence._RUN", 2)
     close(exact.pairs(*pairs), expected[0], 1e-12)
     close(fitted.factors(), expected[1], 1e-12)
 
@@ -127,7 +127,8 @@ def test_a_fitted_reference_keeps_its_integrals(fitted_scf):
 )
 def test_fitting_an_exact_reference_leaves_its_energy_and_fock_matrix(option, basis):
     mf = reference(NITROGEN, "cc-pvdz", False)
-    exact, fitted = prepare(mf, density_fit=False), prepare(mf, density_fit=option)
+    with lib.with_omp_threads(1):  # or rounding would turn the degenerate orbitals differently
+        exact, fitted = prepare(mf, density_fit=False), prepare(mf, density_fit=option)
     assert exact.integrals.n_fitting == 0
     close(fitted.e_ref, exact.e_ref, 1e-12)
     close(fitted.fock, exact.fock, 1e-12)

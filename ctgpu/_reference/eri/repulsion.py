@@ -11,7 +11,7 @@ import numpy as np
 from pyscf import ao2mo, lib
 from pyscf.scf import _vhf, hf
 
-from ctgpu._arrays import Index, Real
+from ctgpu._arrays import Index, Real, pair
 
 _PANEL = 1 << 19
 """Elements handled at a time: small enough to stay in cache."""
@@ -87,6 +87,16 @@ class Stored:
             row[: i + 1] = self.eri[i * (i + 1) // 2 : (i + 1) * (i + 2) // 2]
         return panel
 
+    def columns(self, pairs: Index, others: Index) -> Real:
+        """`(others|pairs)`, for two ascending sets of basis pairs."""
+        out = np.empty((len(others), len(pairs)))
+        low, high = np.searchsorted(others, [pairs[0], pairs[-1]])
+        before, among, after = others[:low, None], others[low:high, None], others[high:, None]
+        self.eri.take(before + pairs * (pairs + 1) // 2, out=out[:low], mode="clip")
+        self.eri.take(pair(among, pairs), out=out[low:high], mode="clip")
+        self.eri.take(after * (after + 1) // 2 + pairs, out=out[high:], mode="clip")
+        return out
+
 
 @dataclass(frozen=True, eq=False)
 class Direct:
@@ -124,6 +134,10 @@ class Direct:
         shells = (i, i + 1, j, second.max() + 1, 0, mol.nbas, 0, mol.nbas)
         block = mol.intor("int2e", aosym="s2kl", shls_slice=shells)
         return block[mu - mol.ao_loc[i], nu - mol.ao_loc[j]]
+
+    def columns(self, pairs: Index, others: Index) -> Real:
+        """`(others|pairs)`, for a batch of basis pairs and any others."""
+        return np.ascontiguousarray(self.panel(pairs).T[others])
 
     def _functions_and_shells(self, pairs: Index) -> tuple[Index, Index]:
         functions = np.array(np.tril_indices(self.mol.nao))[:, pairs]

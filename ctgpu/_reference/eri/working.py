@@ -14,9 +14,11 @@ from ctgpu._arrays import Index, Real
 from ctgpu._backends.base import Array, Backend
 from ctgpu._errors import InputError
 from ctgpu._reference.checks import largest
-from ctgpu._reference.eri.four_index import FourIndex, triangle_runs
+from ctgpu._reference.eri.congruence import Adapted, Congruence
+from ctgpu._reference.eri.four_index import FourIndex
 from ctgpu._reference.eri.on_device import Halves, fitted_factors
 from ctgpu._reference.eri.repulsion import Direct, Fitted, Stored
+from ctgpu._reference.eri.tasks import side_by_side, task_width
 from ctgpu._reference.source import RawReference
 from ctgpu._reference.symmetry import BasisSymmetry
 
@@ -61,6 +63,8 @@ class FittedIntegrals:
 
     build: Callable[[], Fitted]
     orbitals: Real
+    irreps: Index
+    symmetry: BasisSymmetry
     n_fitting: int
 
     def pairs(self, p: Index, q: Index) -> Real:
@@ -72,19 +76,24 @@ class FittedIntegrals:
         if backend is not None and not backend.on_host:
             return fitted_factors(backend, self.build(), c, self.n_fitting)
         n, m = c.shape
-        p, q = np.tril_indices(m)
+        mu, nu = np.tril_indices(n)
+        adapted = Adapted(c, self.irreps, self.symmetry)
+        transform = Congruence(adapted, mu, nu, np.ones(len(mu)), *np.tril_indices(m))
         # Rows stay zero for fitting functions that PySCF drops as linearly dependent.
-        factors = np.zeros((self.n_fitting, len(p)))
-        start = 0
-        for block in self.build().blocks(n):
-            size = len(block)
-            half = (lib.unpack_tril(block).reshape(-1, n) @ c).reshape(size, n, m)
-            for run in triangle_runs(m):
-                pairs = slice(*(k * (k + 1) // 2 for k in (run.start, run.stop)))
-                rectangle = (c[:, run].T @ half[:, :, : run.stop]).reshape(size, -1)
-                lower = (p[pairs] - run.start) * run.stop + q[pairs]
-                factors[start : start + size, pairs] = rectangle.take(lower, axis=1)
-            start += size
+        factors = np.zeros((self.n_fitting, m * (m + 1) // 2))
+
+        def work(task: tuple[Real, Real]) -> None:
+            given, out = task
+            out[:] = transform(given.T.copy()).T
+
+        start, width = 0, task_width(len(mu))
+        for block in self.build().with_df.loop(2 * width * lib.num_threads()):
+            rows = factors[start : start + len(block)]
+            tasks = [
+                (block[k : k + width], rows[k : k + width]) for k in range(0, len(block), width)
+            ]
+            side_by_side(work, tasks, threaded=True)
+            start += len(block)
         return factors
 
 
