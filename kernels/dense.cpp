@@ -1,7 +1,6 @@
 #include "dense.h"
 
 #include <algorithm>
-#include <atomic>
 #include <cmath>
 #include <limits>
 #include <memory>
@@ -235,23 +234,5 @@ void run_gemm(const Gemm& gemm, const T* a, const T* b, T* c, int threads) {
 
 template void run_gemm(const Gemm&, const float*, const float*, float*, int);
 template void run_gemm(const Gemm&, const double*, const double*, double*, int);
-
-void run_eigh(int64_t count, const int64_t* sizes, double* const* matrices, double* const* values,
-              int64_t* status, int threads) {
-  using Routine = void (*)(const char*, const char*, const int*, double*, const int*, double*,
-                           double*, const int*, int*, const int*, int*);
-  const auto dsyevd = reinterpret_cast<Routine>(blas.dsyevd);
-  std::atomic<int64_t> next{0};  // in the caller's order, whichever end a thread starts from
-  parallel(threads, count, [&](int64_t) {
-    const int64_t i = next++;
-    const int n = int(sizes[i]), n_work = 1 + 72 * n + 2 * n * n + 8192, n_integers = 3 + 5 * n;
-    const std::unique_ptr<double[]> work(new double[n_work]);
-    const std::unique_ptr<int[]> integers(new int[n_integers]);
-    int info = 0;
-    dsyevd("V", "L", &n, matrices[i], &n, values[i], work.get(), &n_work, integers.get(),
-           &n_integers, &info);
-    status[i] = info;
-  });
-}
 
 }  // namespace ctgpu

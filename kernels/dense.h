@@ -1,4 +1,4 @@
-// Matrix products and eigenproblems, spread over the pool on top of a single-threaded BLAS.
+// Matrix products, spread over the pool on top of a single-threaded BLAS.
 #pragma once
 
 #include <cstdint>
@@ -8,7 +8,7 @@ namespace ctgpu {
 
 // The Fortran routines that SciPy exports, with 32-bit integers.
 struct Blas {
-  void *sgemm, *dgemm, *dsyrk, *dsyevd;
+  void *sgemm, *dgemm, *dsyrk;
 };
 extern Blas blas;
 
@@ -26,9 +26,5 @@ struct Gemm {
 
 template <class T>
 void run_gemm(const Gemm& gemm, const T* a, const T* b, T* c, int threads);
-
-// Overwrites each symmetric matrix with its eigenvectors, as rows. `status` gets LAPACK's verdicts.
-void run_eigh(int64_t count, const int64_t* sizes, double* const* matrices, double* const* values,
-              int64_t* status, int threads);
 
 }  // namespace ctgpu

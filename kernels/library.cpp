@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "dense.h"
+#include "eigen.h"
 #include "pool.h"
 #include "simd.h"
 #include "sort.h"
@@ -20,7 +21,7 @@ using namespace ctgpu;
 
 namespace {
 
-constexpr int kVersion = 1;  // of this interface; native_library.py checks it
+constexpr int kVersion = 2;  // of this interface; native_library.py checks it
 enum Status { kFine, kNoMemory, kMisfit };
 
 struct PlacedGemm {
@@ -166,8 +167,9 @@ CTGPU_EXPORT const char* ctgpu_instruction_set() { return instruction_set(); }
 
 CTGPU_EXPORT void ctgpu_choose_kernels(int portable) { choose_kernels(portable); }
 
-CTGPU_EXPORT void ctgpu_set_blas(void* sgemm, void* dgemm, void* dsyrk, void* dsyevd) {
-  blas = {sgemm, dgemm, dsyrk, dsyevd};
+CTGPU_EXPORT void ctgpu_set_routines(const Blas* products, const Lapack* eigenproblems) {
+  blas = *products;
+  lapack = *eigenproblems;
 }
 
 CTGPU_EXPORT int ctgpu_new_planner(Planner** planner) {
@@ -255,7 +257,9 @@ CTGPU_EXPORT int ctgpu_products(const int64_t* shape, int64_t count, const int64
   });
 }
 
-CTGPU_EXPORT int ctgpu_eigh(int64_t count, const int64_t* sizes, double* const* matrices,
-                            double* const* values, int64_t* status, int threads) {
-  return guarded([&] { run_eigh(count, sizes, matrices, values, status, threads); });
+CTGPU_EXPORT int ctgpu_eigh(int64_t count, const int64_t* sizes, void* const* matrices,
+                            void* const* values, int64_t* status, double lowest, int itemsize,
+                            int threads) {
+  const auto run = itemsize == sizeof(float) ? run_eigh<float> : run_eigh<double>;
+  return guarded([&] { run(count, sizes, matrices, values, lowest, status, threads); });
 }

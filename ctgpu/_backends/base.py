@@ -114,10 +114,11 @@ class Backend(Protocol):
         operands, and the result has at least one axis.
         """
 
-    def eigh(self, matrices: Sequence[Array]) -> list[tuple[Array, Array]]:
+    def eigh(self, matrices: Sequence[Array], lowest: float = -np.inf) -> list[tuple[Array, Array]]:
         """Ascending eigenvalues and eigenvectors (columns) of symmetric float64 matrices.
 
-        The matrices may be empty, and may be overwritten.
+        The matrices may be empty, and may be overwritten. On the host they may all be float32.
+        The vectors of eigenvalues below `lowest` may hold anything.
         """
 
     def eigh_workspace(self, n: int) -> int | None:

@@ -14,7 +14,7 @@ from ctgpu._backends.cuda.cards import CARDS
 from ctgpu._engine.spaces import Space
 from ctgpu._equations import roofline
 from ctgpu._equations.budget import MB, Cost, Resources
-from ctgpu._equations.plans import Shape, is_large
+from ctgpu._equations.plans import Shape
 from ctgpu._options import Options
 from ctgpu._reference.ci.densities import density_memory
 from ctgpu._solver.newton import SPARE_VECTORS, VECTOR_BYTES
@@ -35,7 +35,7 @@ def shape_of(orbitals: Orbitals, options: Options, fitting: Space | int) -> Shap
         strong=options.contraction == "strong",
         quadratic=options.quadratic and needs_dm3(orbitals, options),
         lean=options.lean,
-        single=options.conv_tol >= _LOOSE and is_large(orbitals),
+        loose=options.conv_tol >= _LOOSE,
     )
 
 

@@ -16,6 +16,7 @@ from ctgpu._backends.base import Array, Backend
 
 _TERM = re.compile(r"\s*([+-]?)\s*([\d/]*)((?:\s*\w+\[\w+\])*)")
 _FACTOR = re.compile(r"(\w+)\[(\w+)\]")
+_LETTERS = str.maketrans("0123456789", "ABCDEFGHIJ")
 
 
 class Monomial(NamedTuple):
@@ -81,7 +82,11 @@ def evaluate(
             tensor = tensor.transpose(sorted(range(len(at)), key=at.__getitem__))
             spread = tuple(slice(None) if k in at else None for k in range(len(distinct)))
             value = tensor[spread] if value is None else tensor[spread] * value
-        if len(distinct) < len(labels):
+        if len(distinct) < len(labels) and backend.on_host:  # NumPy gives a view of the diagonal
+            spec = "".join([*same.values(), "->", *distinct]).translate(_LETTERS)
+            diagonal = xp.einsum(spec, total)
+            diagonal += value
+        elif len(distinct) < len(labels):
             grids = {x: counter.reshape([-1 if x == y else 1 for y in distinct]) for x in distinct}
             total[tuple(grids[same[x]] for x in labels)] += value
         elif lone and term.factor < 0:

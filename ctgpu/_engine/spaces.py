@@ -93,10 +93,7 @@ class Space:
 
     def positions(self, whole: Space) -> NDArray[np.intp]:
         """Where each value stands in a space that holds this one."""
-        starts = np.cumsum((0, *whole.dims[:-1])) - whole.lo
-        return np.concatenate(
-            [np.arange(a, b) + s for a, b, s in zip(self.lo, self.hi, starts, strict=True)]
-        )
+        return _positions(self, whole)
 
 
 Box = tuple[Space, ...]
@@ -118,6 +115,15 @@ def _hull(a: Space, b: Space) -> Space:
 def _within(space: Space, mask: int) -> Space:
     first, last = (mask & -mask).bit_length() - 1, mask.bit_length()
     return space & Space(space.atoms[first], space.atoms[last], space.atoms)
+
+
+@lru_cache(maxsize=256)
+def _positions(part: Space, whole: Space) -> NDArray[np.intp]:
+    starts = np.cumsum((0, *whole.dims[:-1])) - whole.lo
+    spans = zip(part.lo, part.hi, starts, strict=True)
+    positions = np.concatenate([np.arange(a, b) + start for a, b, start in spans])
+    positions.flags.writeable = False  # every caller gets this one array
+    return positions
 
 
 def meet(a: Box, b: Box) -> Box | None:

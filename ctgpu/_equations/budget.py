@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from operator import mul
 
 from ctgpu._backends.cuda import costs
@@ -28,6 +29,7 @@ _TILE_BUFFERS = 4
 """About how many tiles are on their way to or from the device, or in use there, at a time."""
 _LEAN_SHARE = 0.1
 """The share of its memory that a lean solve may spend on fitted ovvv and vvvv blocks."""
+_FEW_TILINGS = 2
 _SLAB_SHARES = 16
 """In so many steps, the slabs of the vvvv block move to the host."""
 
@@ -286,9 +288,11 @@ def cheapest_fit(shape: Shape, resources: Resources, team: Team | None = None) -
             if all(gather(cost.may_keep_fitted())) and all(gather(cost.fits())):
                 return cost
     elif shape.single:
-        cost = cost_of(next(_tilings(shape, resources)), shape)
-        if all(gather(cost.fits())):
-            return cost
+        # Double precision is worth a few tiles, but not the cost of many.
+        for tiling in islice(_tilings(shape, resources), _FEW_TILINGS):
+            cost = cost_of(tiling, shape)
+            if all(gather(cost.fits())):
+                return cost
         shape = replace(shape, drops_double=True)
 
     best: tuple[float, Cost] | None = None

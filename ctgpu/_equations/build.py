@@ -45,7 +45,10 @@ def build(
         with machine.clock("densities"):
             third = stored_forms(machine, plans.third_cumulant, densities.third_cumulant())
     del densities, dm3
-    machine.reserve(*cost.arenas)
+    with machine.clock("planning"):
+        directions.trim(machine)
+        plans = directions.plans
+        machine.reserve(*plans.arenas())
     cumulant, contracted = cumulants(machine, plans, problem.occupations, problem.dm2)
     operators = in_both(machine, plans.operator, bare), in_both(machine, plans.virtuals, virtuals)
     series = Transformation(machine, plans, *operators, contracted)

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections import ChainMap
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, pairwise
 from math import ceil
 
 import numpy as np
@@ -18,6 +18,7 @@ import numpy as np
 from ctgpu._arrays import Index, Real
 from ctgpu._backends.base import Array
 from ctgpu._engine.machine import Machine
+from ctgpu._engine.spaces import Space
 from ctgpu._equations.levels import Levels
 from ctgpu._equations.overlaps import Densities, Overlap
 from ctgpu._equations.plans import Plans
@@ -28,6 +29,10 @@ _FLOOR = 0.3
 """The smallest denominator of the preconditioner, in hartree."""
 _WINDOW = 150
 """The most directions that are turned among themselves, where more would be costly."""
+_WORTH_TRIMMING = 2e8
+"""The arithmetic of one projection, of which a solve makes about twenty."""
+_LARGE, _CLEAR = 1000, 1e-3
+"""The order of an overlap, and its lowest eigenvalue in use, from which single precision serves."""
 
 
 @dataclass
@@ -83,6 +88,24 @@ class Directions:
             for tensor in (*plans.basis.coefficients[k], plans.basis.shifts[k]):
                 team.broadcast(tensor.blocks[0].of(self.arrays[0]), turn % team.size)
 
+    def trim(self, machine: Machine) -> None:
+        """Give up the room of the dropped directions, if that is worth compiling two plans again.
+
+        `plans` is then another object.
+        """
+        if self.plans.residual.flops < _WORTH_TRIMMING:
+            return
+        spaces, before = list(self.plans.directions), {k: self.matrices(k) for k in self.spectra}
+        for k, spectrum in self.spectra.items():
+            if not self.is_contracted(EXCITATIONS[k]):
+                spaces[k] = Space.of([len(scales) for scales in spectrum.scales])
+        self.plans = self.plans.with_directions(spaces)
+        self.arrays = machine.allocate(self.plans.basis)
+        for k, (parts, shifts) in before.items():
+            new_parts, new_shifts = self.matrices(k)
+            for new, old in zip(chain(*new_parts, new_shifts), chain(*parts, shifts), strict=True):
+                new[...] = old[: new.shape[0], : new.shape[1]]
+
     def is_contracted(self, excitation: Excitation) -> bool:
         """Whether a class has a single direction for each outer orbital."""
         return is_contracted(self.orbitals, excitation, self.plans.shape.strong)
@@ -104,6 +127,7 @@ class Directions:
         ordering = overlap.ordering() if excitation.has_singles else []
 
         matrices = overlap.matrices()
+        dtype = np.float32 if self._is_costly(matrices, excitation) else np.float64
         for h in irreps:
             s = matrices[h]
             if ordering and self.truncation.smooth and ordering[h].size:
@@ -111,13 +135,16 @@ class Directions:
                 s[:, n:] += s[:, :n] @ ordering[h]
                 s[n:] += ordering[h].T @ s[:n]
             s = _inverse_root(s[skipped[h] :, skipped[h] :], partners[h], axis=0)
-            matrices[h] = s = _inverse_root(s, partners[h], axis=1)
+            matrices[h] = s = _inverse_root(s, partners[h], axis=1).astype(dtype, copy=False)
         del s
-        solved = backend.eigh(matrices)
-        eigenvalues = [backend.download(values) for values, _ in solved]
+        solved = backend.eigh(matrices, self.truncation.lowest(excitation.threshold))
+        eigenvalues = [backend.download(values).astype(np.float64) for values, _ in solved]
         shifts = [self.truncation.shifts(s, excitation.threshold) for s in eigenvalues]
         first = [int(np.isinf(shift).sum()) for shift in shifts]
-        vectors = [xp.ascontiguousarray(w[:, n:]) for (_, w), n in zip(solved, first, strict=True)]
+        vectors = [
+            xp.ascontiguousarray(w[:, n:].T, np.float64)
+            for (_, w), n in zip(solved, first, strict=True)
+        ]
         del solved, matrices
 
         def by_irrep(levels: Levels) -> list[Array]:
@@ -126,18 +153,18 @@ class Directions:
             return [backend.upload(gap) for gap in gaps]
 
         gaps, lacking = by_irrep(self.levels), by_irrep(self._lacking)
-        windows = [(h, window) for h in irreps for window in self._windows(vectors[h].shape[1])]
+        windows = [(h, window) for h in irreps for window in self._windows(len(vectors[h]))]
         models = []
         for h, window in windows:
-            some = vectors[h][:, window]
-            model = some.T @ (gaps[h][:, None] * some)
+            some = vectors[h][window]
+            model = (gaps[h] * some) @ some.T
             diagonal = xp.arange(len(model))
             model[diagonal, diagonal] += backend.upload(shifts[h][first[h] :][window])
             models.append(model)
         solved = backend.eigh(models)
         del models
 
-        found = [np.empty((4, w.shape[1])) for w in vectors]
+        found = [np.empty((4, len(w))) for w in vectors]
         parts, shift_matrices = self.matrices(k)
         for (h, window), (levels, turn) in zip(windows, solved, strict=True):
             s, shift = eigenvalues[h][first[h] :][window], shifts[h][first[h] :][window]
@@ -150,7 +177,7 @@ class Directions:
                 shift_matrices[h][window, window] = root.T @ root
             turn *= scale
             turn *= backend.upload(s[:, None] ** -0.5)
-            rows = _inverse_root(turn.T @ vectors[h][:, window].T, partners[h], axis=1)
+            rows = _inverse_root(turn.T @ vectors[h][window], partners[h], axis=1)
             weights = rows * rows
             missing = weights @ lacking[h] / weights.sum(axis=1)
             del weights
@@ -164,6 +191,16 @@ class Directions:
                 parts[0][h][window] -= rows[:, at[1] - skipped[h] :] @ ordering[h].T
         by_kind = ([each[kind] for each in found] for kind in range(4))
         return Spectrum(np.concatenate(eigenvalues), np.concatenate(shifts), *by_kind)
+
+    def _is_costly(self, matrices: list[Array], excitation: Excitation) -> bool:
+        """Whether an overlap is worth diagonalising in single precision, and allows it.
+
+        That changes its elements by about 1e-7. With a smooth fade, far above that level, the
+        energy follows continuously, and with so many elements the errors cancel.
+        """
+        fades = self.truncation.smooth and self.truncation.lowest(excitation.threshold) >= _CLEAR
+        large = max(map(len, matrices)) >= _LARGE
+        return self.plans.shape.loose and self.backend.on_host and fades and large
 
     def _windows(self, count: int) -> list[slice]:
         """The runs of directions, in order of overlap, within which the model is diagonalised.

@@ -15,6 +15,8 @@ from ctgpu._theory.excitations import CUMULANT_D3, Excitation
 from ctgpu._theory.orbitals import Orbitals
 
 _ROW, _COLUMN = "uwx", "pqr"
+_PIECE = 1 << 17
+"""Elements that are gathered at a time: within a CPU's cache. A GPU takes more."""
 
 
 class Densities:
@@ -57,41 +59,47 @@ class Overlap:
         ]
         """For each irrep, where each part starts, and the total."""
 
-    def _blocks(self, text: str, row: int, column: int) -> list[Array]:
-        """A formula between two parts, by irrep."""
+    def _fill(self, blocks: list[Array], text: str, row: int, column: int) -> None:
+        """Set the matrix of each irrep to a formula between two parts."""
         labels = _ROW[: len(self.boxes[row])] + _COLUMN[: len(self.boxes[column])]
         terms, tensors = self.densities.terms(text), self.densities.tensors
         full = dense.evaluate(self.backend, terms, labels, self.extent, tensors)
         full = full.reshape(
             self.extent ** len(self.boxes[row]), self.extent ** len(self.boxes[column])
         )
-        if len(self.starts) == 1:
-            return [full]
-        upload = self.backend.upload
-        pairs = zip(self.elements[row], self.elements[column], strict=True)
-        return [full.take(upload(r), axis=0).take(upload(c), axis=1) for r, c in pairs]
+        if len(blocks) == 1:
+            blocks[0][...] = full
+            return
+        step = max(_PIECE // full.shape[1], 1) * (1 if self.backend.on_host else 64)
+        for block, *at in zip(blocks, self.elements[row], self.elements[column], strict=True):
+            rows, columns = map(self.backend.upload, at)
+            for k in range(0, len(rows) if len(columns) else 0, step):
+                block[k : k + step] = full.take(rows[k : k + step], axis=0).take(columns, axis=1)
 
     def matrices(self) -> list[Array]:
         """The overlap of the bare operators, by irrep."""
         matrices = [self.backend.xp.zeros((at[-1], at[-1])) for at in self.starts]
+
+        def between(i: int, j: int) -> list[Array]:
+            pairs = zip(matrices, self.starts, strict=True)
+            return [matrix[at[i] : at[i + 1], at[j] : at[j + 1]] for matrix, at in pairs]
+
         for (i, j), text in self.excitation.overlap.items():
-            if not (self.extent or ((i, j) == (0, 0) and not self.boxes[0])):
-                continue
-            for matrix, at, block in zip(
-                matrices, self.starts, self._blocks(text, i, j), strict=True
-            ):
-                matrix[at[i] : at[i + 1], at[j] : at[j + 1]] = block
-                if i != j:
-                    matrix[at[j] : at[j + 1], at[i] : at[i + 1]] = block.T
+            if self.extent or ((i, j) == (0, 0) and not self.boxes[0]):
+                self._fill(between(i, j), text, i, j)
+                for lower, upper in (
+                    zip(between(j, i), between(i, j), strict=True) if i != j else ()
+                ):
+                    lower[...] = upper.T
         return matrices
 
     def ordering(self) -> list[Array]:
         """By irrep, the singles (rows) that normal ordering adds to each double (columns)."""
-        xp = self.backend.xp
-        if not self.extent:
-            return [xp.zeros((at[1], 0)) for at in self.starts]
-        parts = [self._blocks(text, 0, j) for j, text in self.excitation.ordering.items()]
-        return [xp.concatenate(blocks, axis=1) for blocks in zip(*parts, strict=True)]
+        matrices = [self.backend.xp.zeros((at[1], at[-1] - at[1])) for at in self.starts]
+        for j, text in self.excitation.ordering.items() if self.extent else ():
+            pairs = zip(matrices, self.starts, strict=True)
+            self._fill([m[:, at[j] - at[1] : at[j + 1] - at[1]] for m, at in pairs], text, 0, j)
+        return matrices
 
     def partners(self, h: int) -> Index:
         """The number of each operator's exchanged partner."""

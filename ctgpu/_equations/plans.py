@@ -14,6 +14,7 @@ commutators differ in which blocks of an operator they read and write:
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, islice
@@ -61,9 +62,8 @@ class Shape:
     keeps_fitted: bool = False
     """Whether blocks that could be rebuilt from the fitting factors are held instead."""
 
-    single: bool = False
-    """Whether the terms are in single precision. What the residual reads of the first is then
-    computed once more, in double precision, when that is asked for."""
+    loose: bool = False
+    """Whether the tolerance is far above the rounding errors of single precision."""
     drops_double: bool = False
     """Whether a `single` series does without a double-precision copy of exact ovvv and vvvv."""
 
@@ -73,17 +73,20 @@ class Shape:
         return self.lean and self.fitting is not None and not self.keeps_fitted
 
     @property
+    def single(self) -> bool:
+        """Whether the terms are in single precision, which takes enough amplitudes for their
+        rounding errors to cancel. What the residual reads of the first term is computed once more
+        when double precision is asked for."""
+        o, v = self.orbitals.holes.size, self.orbitals.virtual.size
+        return self.loose and (o * v) ** 2 > _MANY * self.orbitals.order
+
+    @property
     def narrow(self) -> bool:
         """Whether the bare ovvv and vvvv blocks, or their factors, are in single precision only.
 
         Fitted ones gain nothing from more: the fit errs a thousand times as much as the rounding.
         """
         return self.single and (self.drops_double or self.fitting is not None)
-
-
-def is_large(orbitals: Orbitals) -> bool:
-    """Whether there are so many amplitudes that their rounding errors cancel in the energy."""
-    return (orbitals.holes.size * orbitals.virtual.size) ** 2 > _MANY * orbitals.order
 
 
 class Plans:
@@ -106,9 +109,19 @@ class Plans:
         mk = shape.decomposition == "mk"
         self.contracted = self.cumulant if mk else Cumulant(orbitals, orbitals.holes)
         """The density that the decomposition contracts with two pairs of indices."""
-        self.directions = [directions(orbitals, x, shape.strong) for x in EXCITATIONS]
-        self.vector = Coordinates(orbitals, self.directions)
-        self.basis = Basis(orbitals, self.directions)
+        self._set_directions([directions(orbitals, x, shape.strong) for x in EXCITATIONS])
+
+    def _set_directions(self, spaces: list[Space]) -> None:
+        self.directions = spaces
+        self.vector, self.basis = Coordinates(self.orbitals, spaces), Basis(self.orbitals, spaces)
+
+    def with_directions(self, spaces: list[Space]) -> Plans:
+        """The same plans, but for other numbers of directions in the classes."""
+        other = copy(self)
+        other._set_directions(spaces)
+        for name in ("expansion", "residual", "strong_coefficients"):
+            vars(other).pop(name, None)
+        return other
 
     @cached_property
     def virtuals(self) -> StoredVirtuals | FittedVirtuals:

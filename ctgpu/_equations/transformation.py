@@ -276,7 +276,10 @@ class Transformation:
         if not plans.skips_ovvv:
             self._replay(plans.full_to_residual, *self._given(), [term])
             return term
-        self._replay(plans.lean_to_residual, self._term.arrays, self._ladder.arrays, [term])
-        if self._ovvv is not None:
+        lean = self._term.arrays, self._ladder.arrays, [term]
+        if self._ovvv is None:
+            self._replay(plans.lean_to_residual, *lean)
+        else:
+            self.run(plans.lean_to_residual, SINGLE, self.t[SINGLE], self.contracted[SINGLE], *lean)
             self._replay(plans.ovvv_to_residual, *self._given()[:-1], [term])
         return term

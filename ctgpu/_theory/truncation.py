@@ -19,6 +19,10 @@ class Truncation:
     tau_s: float
     tau_d: float
 
+    def lowest(self, threshold: str) -> float:
+        """No direction with a smaller eigenvalue is kept."""
+        return float(getattr(self, threshold)) / (10 if self.smooth else 1)
+
     def shifts(self, s: NDArray[np.float64], threshold: str) -> NDArray[np.float64]:
         """The level shift of each direction in hartree: infinite for one that is dropped.
 

@@ -1,4 +1,4 @@
-"""Contractions and eigenproblems of dense float64 arrays, on the C++ kernels."""
+"""Contractions and eigenproblems of dense arrays, on the C++ kernels."""
 
 from __future__ import annotations
 
@@ -129,25 +129,25 @@ def contract(spec: str, a: Dense, b: Dense, threads: int) -> Dense:
     return out.reshape(shape)
 
 
-def _diagonalise(matrices: Sequence[Dense], threads: int) -> list[Dense]:
+def _diagonalise(matrices: Sequence[Dense], lowest: float, threads: int) -> list[Dense]:
     """The eigenvalues, one matrix to a thread. The rows of each become its eigenvectors."""
-    values = [np.empty(len(matrix)) for matrix in matrices]
+    values = [np.empty(len(matrix), matrix.dtype) for matrix in matrices]
     status = np.zeros(len(matrices), np.int64)
     sizes = _words([len(matrix) for matrix in matrices])
     pointers = (_words([address(x) for x in arrays]) for arrays in (matrices, values))
-    check(library().ctgpu_eigh(len(matrices), sizes, *pointers, address(status), threads))
+    how = lowest, matrices[0].itemsize if matrices else 8, threads
+    check(library().ctgpu_eigh(len(matrices), sizes, *pointers, address(status), *how))
     if status.any():
         raise np.linalg.LinAlgError("Eigenvalues did not converge")
     return values
 
 
 def eigh(
-    matrices: Sequence[Dense], threads: int, free_memory: Callable[[], int]
+    matrices: Sequence[Dense], lowest: float, threads: int, free_memory: Callable[[], int]
 ) -> list[tuple[Dense, Dense]]:
     """Diagonalise in place: dominant matrices by threaded LAPACK, and the rest side by side."""
-    work = [
-        np.require(m.T if m.flags.f_contiguous else m, np.float64, ["C", "W"]) for m in matrices
-    ]
+    dtype = np.result_type(np.float32, *matrices)
+    work = [np.require(m.T if m.flags.f_contiguous else m, dtype, ["C", "W"]) for m in matrices]
     results = [(np.zeros(0), matrix) for matrix in work]
     queue = sorted((i for i in range(len(work)) if work[i].size), key=lambda i: -len(work[i]))
     while queue and len(work[queue[0]]) >= _THREADED_ROWS:
@@ -159,13 +159,13 @@ def eigh(
         if len(first) <= _MOST_ROWS and fits and not dominates:
             break
         if len(first) <= _MOST_ROWS and 2 * first.nbytes < room:
-            results[queue.pop(0)] = (_diagonalise([first], 1)[0], first.T)
+            results[queue.pop(0)] = (_diagonalise([first], lowest, 1)[0], first.T)
         else:  # half the workspace
             results[queue.pop(0)] = scipy.linalg.eigh(
                 first.T, overwrite_a=True, check_finite=False, driver="evr"
             )
     with serial_blas:
-        found = _diagonalise([work[i] for i in queue], threads)
+        found = _diagonalise([work[i] for i in queue], lowest, threads)
     for i, values in zip(queue, found, strict=True):
         results[i] = (values, work[i].T)
     return results

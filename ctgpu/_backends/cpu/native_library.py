@@ -18,14 +18,14 @@ from scipy.linalg import cython_blas, cython_lapack
 
 from ctgpu._errors import BackendError, MemoryLimitError
 
-_VERSION = 1
+_VERSION = 2
 """Of the C interface in kernels/library.cpp."""
 
 _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "choose_kernels": (None, c_int),
     "combine": (c_int, c_int64, c_int64, c_void_p, c_void_p, c_int),
     "dots": (c_int, c_int64, c_int64, c_void_p, c_void_p, c_int),
-    "eigh": (c_int, c_int64, *[c_void_p] * 4, c_int),
+    "eigh": (c_int, c_int64, *[c_void_p] * 4, c_double, c_int, c_int),
     "free_planner": (None, c_void_p),
     "free_program": (None, c_void_p),
     "gather_ci": (c_int, *[c_void_p] * 5, c_int),
@@ -38,7 +38,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "precondition": (c_int, c_int64, c_void_p, c_double, c_int),
     "products": (c_int, c_void_p, c_int64, *[c_void_p] * 5, c_int),
     "run": (c_int, c_void_p, c_void_p, c_int, c_void_p, c_int),
-    "set_blas": (None, *[c_void_p] * 4),
+    "set_routines": (None, c_void_p, c_void_p),
 }
 
 
@@ -67,8 +67,11 @@ def library() -> ctypes.CDLL:
     for name, (result, *arguments) in _SIGNATURES.items():
         function = getattr(loaded, f"ctgpu_{name}")
         function.restype, function.argtypes = result, arguments
-    products = (_routine(cython_blas, name) for name in ("sgemm", "dgemm", "dsyrk"))
-    loaded.ctgpu_set_blas(*products, _routine(cython_lapack, "dsyevd"))
+    products = [_routine(cython_blas, name) for name in ("sgemm", "dgemm", "dsyrk")]
+    stages = [
+        _routine(cython_lapack, x + name) for name in ("sytrd", "stedc", "ormtr") for x in "sd"
+    ]
+    loaded.ctgpu_set_routines(*((c_void_p * len(each))(*each) for each in (products, stages)))
     return loaded
 
 

@@ -179,7 +179,7 @@ class NumpyBackend:
             return twins.contract(spec, a, b)
         return native_dense.contract(spec, a, b, self._threads.count())
 
-    def eigh(self, matrices: Sequence[Array]) -> list[tuple[Array, Array]]:
+    def eigh(self, matrices: Sequence[Array], lowest: float = -np.inf) -> list[tuple[Array, Array]]:
         if not self.native:
             return twins.eigh(matrices)
-        return native_dense.eigh(matrices, self._threads.count(), self.free_memory)
+        return native_dense.eigh(matrices, lowest, self._threads.count(), self.free_memory)

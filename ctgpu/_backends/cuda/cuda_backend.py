@@ -279,7 +279,7 @@ class CudaBackend:
         fresh[...] = array
         return fresh
 
-    def eigh(self, matrices: Sequence[Array]) -> list[tuple[Array, Array]]:
+    def eigh(self, matrices: Sequence[Array], lowest: float = -np.inf) -> list[tuple[Array, Array]]:
         for matrix in matrices:
             self._require_dense(matrix)
         return [self._eigensolver(matrix) for matrix in matrices]
