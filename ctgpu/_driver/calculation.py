@@ -14,7 +14,7 @@ from ctgpu._driver.estimate import needs_dm3, resources_of, shape_of
 from ctgpu._driver.log import Clock, Log
 from ctgpu._driver.shelf import Shelf
 from ctgpu._engine.machine import Machine
-from ctgpu._equations import budget
+from ctgpu._equations import budget, economy
 from ctgpu._equations.amplitudes import Snapshot, restore
 from ctgpu._equations.build import build
 from ctgpu._equations.diagnosis import (
@@ -31,7 +31,7 @@ from ctgpu._equations.system import Equations
 from ctgpu._errors import InputError, warn
 from ctgpu._options import Options
 from ctgpu._reference.problem import Problem
-from ctgpu._solver.newton import Newton, Outcome, Step
+from ctgpu._solver.newton import DEEP, SHALLOW, Newton, Outcome, Step
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,8 @@ class Calculation:
                 self.on_step(step)
 
         with self.clock("solver"):
-            newton = Newton(equations, options.conv_tol, gives_up_early(soft, options))
+            depths = SHALLOW if cost.resources.frugal else DEEP
+            newton = Newton(equations, options.conv_tol, gives_up_early(soft, options), depths)
             outcome = newton.solve(
                 y, options.max_steps, report, self.log.note, start and start.step
             )
@@ -162,7 +163,7 @@ class Calculation:
         shape, factors = shape_of(orbitals, options, int(problem.integrals.n_fitting)), None
         if shape.fitting is not None:
             # How the fitting functions spread over the irreps shows only once they are computed.
-            if any(team.gather(budget.is_hopeless(shape, resources))):
+            if any(team.gather(economy.is_hopeless(shape, resources))):
                 planned(shape)
             with self.clock("integrals"):
                 factors = Factors(problem.integrals.factors, orbitals, team, backend)

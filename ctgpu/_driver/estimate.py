@@ -17,7 +17,7 @@ from ctgpu._equations.budget import MB, Cost, Resources
 from ctgpu._equations.plans import Shape
 from ctgpu._options import Options
 from ctgpu._reference.ci.densities import density_memory
-from ctgpu._solver.newton import SPARE_VECTORS, VECTOR_BYTES
+from ctgpu._solver.newton import DEEP, SHALLOW
 from ctgpu._theory.orbitals import Orbitals
 
 _LOOSE = 1e-5
@@ -72,8 +72,8 @@ def resources_of(
         device=limit if on_host else min(limit, free),
         host=None if on_host else NumpyBackend().free_memory() * host_share,
         workspace=select.workspace(name),
-        vector=VECTOR_BYTES,
-        spares=SPARE_VECTORS,
+        vector=(DEEP.vector_bytes, SHALLOW.vector_bytes),
+        spares=(DEEP.gmres, SHALLOW.gmres),
         density=density,
         ranks=ranks,
         eigh_workspace=backend.eigh_workspace if backend else costs.eigh_workspace,

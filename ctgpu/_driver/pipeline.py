@@ -21,7 +21,7 @@ from ctgpu._driver.log import Clock, Log
 from ctgpu._driver.relax import Relaxed, check_relaxable, relaxed
 from ctgpu._driver.shelf import Shelf
 from ctgpu._equations.amplitudes import Snapshot
-from ctgpu._equations.budget import cheapest_fit
+from ctgpu._equations.economy import cheapest_fit
 from ctgpu._errors import ConvergenceError, InputError, MemoryLimitError
 from ctgpu._files.locks import claimed
 from ctgpu._options import Options

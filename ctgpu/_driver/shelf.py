@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ctgpu._backends.team import Team
-from ctgpu._equations import budget
+from ctgpu._equations import budget, economy
 from ctgpu._equations.plans import Shape
 from ctgpu._reference.problem import Problem
 from ctgpu._theory.orbitals import Orbitals
@@ -34,5 +34,5 @@ class Shelf:
         if kept is not None and resources.host is not None:
             fits = fits and kept.host <= resources.host
         if not all(team.gather(fits)):
-            self._costs[key] = budget.cheapest_fit(shape, resources, team)
+            self._costs[key] = economy.cheapest_fit(shape, resources, team)
         return self._costs[key]

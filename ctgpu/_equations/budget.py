@@ -1,21 +1,17 @@
-"""What a solve will take, read from its plans, and the tiling that makes it fit."""
+"""What a solve will take, read from its plans."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
 from operator import mul
 
 from ctgpu._backends.cuda import costs
-from ctgpu._backends.cuda.cards import A100
-from ctgpu._backends.team import Team
 from ctgpu._engine.layout import group
 from ctgpu._engine.tensors import Record
-from ctgpu._engine.tiling import Tiling
-from ctgpu._equations import integrals, roofline
-from ctgpu._equations.plans import Plans, Shape
+from ctgpu._equations import integrals
+from ctgpu._equations.plans import Plans
 from ctgpu._equations.system import Equations
 from ctgpu._equations.transformation import Transformation
 from ctgpu._errors import MemoryLimitError
@@ -23,15 +19,11 @@ from ctgpu._reference.eri import on_device
 from ctgpu._theory.excitations import EXCITATIONS, is_contracted
 
 MB = 1e6
-_TRANSFORM_COPIES = 2
-"""The peak of the integral transformation, in units of its result."""
-_TILE_BUFFERS = 4
-"""About how many tiles are on their way to or from the device, or in use there, at a time."""
+_TRANSFORM_COPIES, _TRANSFORM_TASKS = 2, 0.2
+"""In units of its result: the most that the integral transformation takes, and what its threads
+and tables do."""
 _LEAN_SHARE = 0.1
 """The share of its memory that a lean solve may spend on fitted ovvv and vvvv blocks."""
-_FEW_TILINGS = 2
-_SLAB_SHARES = 16
-"""In so many steps, the slabs of the vvvv block move to the host."""
 
 
 @dataclass(frozen=True)
@@ -43,8 +35,10 @@ class Resources:
     """None if the device is the host."""
     workspace: int
     """What the back end's libraries take."""
-    vector: int
-    """What the solver holds for each element of a vector."""
+    vector: tuple[int, int]
+    """What the solver holds for each element of a vector: as a rule, and if it is `frugal`."""
+    spares: tuple[int, int]
+    """Likewise, how many single-precision vectors it needs only between two series."""
     density: int
     """The peak of building the 3-RDM, or zero if there is none."""
     ranks: int = 1
@@ -52,8 +46,8 @@ class Resources:
     """A GPU's `Backend.eigh_workspace`."""
     n_basis: int = 0
     """The number of basis functions, if known. Otherwise that of the orbitals stands in."""
-    spares: int = 0
-    """How many single-precision vectors the solver needs only between two series."""
+    frugal: bool = False
+    """Whether the solver remembers fewer vectors, which can cost a hard solve some steps."""
     granted: bool = False
     """Whether the user has set `device`, so that a lean solve need not leave any of it."""
 
@@ -67,9 +61,9 @@ class Cost:
         self._bare = [(plans.lean_operator, 8), (plans.ovvv, large), (plans.virtuals, large)]
         self._held = [
             *Transformation.footprint(plans),
-            *Equations.footprint(plans, resources.spares),
+            *Equations.footprint(plans, resources.spares[resources.frugal]),
         ]
-        self._held.append((plans.vector, resources.vector))
+        self._held.append((plans.vector, resources.vector[resources.frugal]))
 
     def _bytes(self, records: Iterable[tuple[Record, int]], staged: bool = False) -> int:
         # On a GPU, each large array is rounded up. An array has 4 bytes or more to the element.
@@ -159,7 +153,10 @@ class Cost:
                 (shape.size for move in self.transfers for shape in move.sources), default=0
             )
             return round(8 * max(_TRANSFORM_COPIES * share, share + 2 * block))
-        return round(8 * _TRANSFORM_COPIES * width * (pairs if batch is None else batch * n))
+        copies: float = _TRANSFORM_COPIES
+        if orbitals.order == 1:  # the half-transformed integrals wait in the rows of the result
+            copies = min(copies, (max(self.resources.n_basis, n) / n) ** 2 + _TRANSFORM_TASKS)
+        return round(8 * copies * width * (pairs if batch is None else batch * n))
 
     @cached_property
     def batch(self) -> int | None:
@@ -189,6 +186,13 @@ class Cost:
         return [max(making + self.resources.workspace - self.loading, factors)]
 
     @property
+    def factors(self) -> int:
+        """Making the fitted factors, on the device. That is known before any plan is compiled."""
+        return (
+            self.transformation(None) if self.resources.host is None else self._device_rooms()[-1]
+        )
+
+    @property
     def staged(self) -> int:
         """The tiles that wait in host memory."""
         return self._bytes(self._held, staged=True)
@@ -207,6 +211,8 @@ class Cost:
     def remarks(self) -> list[str]:
         """What the log should say before the work starts."""
         lines = []
+        if self.resources.frugal:
+            lines.append("Memory is short, so the solver remembers fewer vectors")
         if self.staged:
             lines.append(f"{self.staged / MB:.0f} MB do not fit on the GPU, and are streamed")
         if self.host_eigenproblem:
@@ -216,109 +222,25 @@ class Cost:
             )
         return lines
 
-    def may_keep_fitted(self) -> bool:
-        """Whether the blocks that could be rebuilt are small enough for a solve that is lean."""
+    def is_lean_enough(self) -> bool:
+        """False if a lean solve would spend much of the free memory on blocks it could rebuild."""
         plans = self.plans
-        assert plans.kept_virtuals is not None
-        if self.resources.granted or not plans.shape.lean:
+        if plans.kept_virtuals is None or self.resources.granted or not plans.shape.lean:
             return True
         kept = [(plans.kept_virtuals, 4), (plans.ovvv, 4 if plans.shape.narrow else 12)]
         return self._bytes(kept) <= _LEAN_SHARE * self.resources.device
 
-    def fits(self) -> bool:
-        """Whether it all fits. Cheap tests come first, so hopeless plans are not compiled."""
+    def fits(self, at_once: bool = False) -> bool:
+        """Whether it all fits and, if asked, a CPU can transform the integrals `at_once`.
+
+        Cheap tests come first, so hopeless plans are not compiled.
+        """
         limit, host = self.resources.device, self.resources.host
+        if at_once and (self._bytes(self._bare) + self.transformation(None) > limit or self.batch):
+            return False
         if max(self.stored, self.overlaps) > limit or self.solver > limit or self.peak > limit:
             return False
         return host is None or self.host <= host
-
-
-def _tilings(shape: Shape, resources: Resources) -> Iterator[Tiling]:
-    """From the fastest to the leanest, with nothing on the host."""
-    holes, ranks = shape.orbitals.holes, resources.ranks
-    if ranks == 1:
-        yield Tiling()
-    count = ranks
-    while True:
-        yield Tiling(tuple(holes.split(count)), ranks)
-        if count >= holes.size:
-            break
-        count *= 2
-
-
-def _stagings(tiling: Tiling) -> Iterator[Tiling]:
-    """With more and more on the host: first the vvvv block, which is read least, then the tiles."""
-    for share in range(_SLAB_SHARES + 1):
-        yield replace(tiling, staged_slabs=share / _SLAB_SHARES)
-    for resident in reversed(range(0, len(tiling.tiles), tiling.ranks)):
-        yield replace(tiling, staged=True, resident_tiles=resident)
-
-
-def cheapest_fit(shape: Shape, resources: Resources, team: Team | None = None) -> Cost:
-    """The fastest plans that fit on every rank or, if none do, the leanest.
-
-    With no `team` they are those of the rank that stores the most.
-    """
-    ranks = range(resources.ranks) if team is None else [team.rank]
-    gather = (team or Team()).gather
-
-    def cost_of(tiling: Tiling, shape: Shape) -> Cost:
-        each = (Cost(Plans(shape, tiling, rank), resources) for rank in ranks)
-        return max(each, key=lambda cost: cost.stored + cost.staged)
-
-    def least_staged(tiling: Tiling) -> tuple[Cost, bool]:
-        # Compiling is slow. Streaming only adds to the arenas, so one attempt rules out others.
-        arenas = 0
-        for staging in [tiling] if resources.host is None else _stagings(tiling):
-            cost = cost_of(staging, shape)
-            need = cost.stored + arenas
-            if staging.resident_tiles:
-                tile = max((chunk.size for chunk in cost.plans.ovvv.chunks), default=0)
-                need += (4 if shape.single else 8) * _TILE_BUFFERS * tile
-            if all(gather(max(need, cost.overlaps) <= resources.device)):
-                if all(gather(cost.fits())):
-                    return cost, True
-                arenas = arenas or sum(cost.arenas)
-        return cost, False
-
-    if shape.fitting is not None:
-        # Rebuilding blocks from the factors costs more than anything else that memory can save.
-        for tiling in _tilings(shape, resources):
-            cost = cost_of(tiling, replace(shape, keeps_fitted=True))
-            if all(gather(cost.may_keep_fitted())) and all(gather(cost.fits())):
-                return cost
-    elif shape.single:
-        # Double precision is worth a few tiles, but not the cost of many.
-        for tiling in islice(_tilings(shape, resources), _FEW_TILINGS):
-            cost = cost_of(tiling, shape)
-            if all(gather(cost.fits())):
-                return cost
-        shape = replace(shape, drops_double=True)
-
-    best: tuple[float, Cost] | None = None
-    for tiling in _tilings(shape, resources):
-        cost, fits = least_staged(tiling)
-        if not fits:
-            continue
-        streams = any(gather(cost.staged))
-        if best is None and not streams:
-            return cost
-        # More tiles sort more, but leave more of the GPU to what would have to be streamed.
-        seconds = max(gather(roofline.seconds(cost.plans, A100)))
-        if best is not None and seconds >= best[0]:
-            break
-        best = seconds, cost
-        if not streams:
-            break
-    return cost if best is None else best[1]
-
-
-def is_hopeless(shape: Shape, resources: Resources) -> bool:
-    """Whether even the leanest plans cannot fit, as far as shows without compiling them."""
-    *_, tiling = _tilings(shape, resources)
-    cost = Cost(Plans(shape, replace(tiling, staged=resources.host is not None)), resources)
-    factors = cost.transformation(None) if resources.host is None else cost._device_rooms()[-1]
-    return max(cost.stored, cost.overlaps, factors) > resources.device
 
 
 def refuse(cost: Cost) -> MemoryLimitError:

@@ -72,8 +72,8 @@ class Pool:
 class Blocks:
     """Copies of a record that go on holding the data of a term until their room is needed.
 
-    The latest terms give way first, so the earliest are still there for the next series. The order
-    -1 is for data that is of no later use.
+    The latest terms give way first, so earlier ones may still be there for the next series. The
+    order -1 is for data that is of no later use.
     """
 
     def __init__(self, machine: Machine, record: Record, count: int, dtype: DTypeLike) -> None:
@@ -92,10 +92,6 @@ class Blocks:
         self.orders = [None if k == order else k for k in self.orders]
         self.orders[index] = order
         return viewed(self.all[index], dtype)
-
-    def leading(self) -> int:
-        """How many of the first terms are all held."""
-        return next(k for k in range(len(self.orders) + 1) if k + 1 not in self.orders)
 
     def of(self, order: int) -> Arrays:
         """What was last stored for an order, in the precision of the storage."""

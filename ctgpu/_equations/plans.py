@@ -211,7 +211,7 @@ class Plans:
             terms.one_body(out)
             if not residual_only:
                 terms.next_ladder(ladder)
-        records = [self.amplitudes, self.contracted]
+        records: list[Record] = [self.amplitudes, self.contracted]
         records += self._bare if with_ovvv else [self.lean_operator]
         records += [self.ladder, out, *([] if residual_only else [ladder])]
         outputs = (out.f, out.v) if residual_only else (out.f, out.v, ladder.z)

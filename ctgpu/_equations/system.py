@@ -115,9 +115,9 @@ class Equations:
         """Add a term to the series, and return its size."""
         return self.transformation.add_term(single, last, lean)
 
-    def lends_ovvv(self) -> int:
-        """Of how many leading terms the ovvv block, as it was last computed, is still held."""
-        return self.transformation.lends_ovvv()
+    def lends_ovvv(self, order: int) -> bool:
+        """Whether the ovvv block of a term, as it was last computed, is still held."""
+        return self.transformation.lends_ovvv(order)
 
     def borrow_ovvv(self) -> None:
         """Give the latest term, which is lean, the ovvv block that it last had."""
@@ -157,7 +157,7 @@ class Equations:
         series, machine = self.transformation, self.machine
         # The series is over, so its buffers are free: all but `total`.
         total, single = (viewed(arrays, SINGLE)[0] for arrays in series.operators.all[:2])
-        self.combine(total, [dressing, 1 - dressing], [series.total, series.bare[DOUBLE][0]])
+        self.combine(total, [dressing, 1 - dressing], [series.total, series.bare[SINGLE][0]])
         self._operator = [total, *series.bare[SINGLE][1:]]
         self._ladder = viewed(series.ladders.all[0], SINGLE)
         self._single = [single[: series.mean.size]]

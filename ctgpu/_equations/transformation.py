@@ -17,8 +17,8 @@ from ctgpu._equations.plans import Plans
 
 
 def _ovvv_copies(plans: Plans) -> int:
-    """A commutator reads two and writes one. One more lets a series lend its blocks to the next."""
-    return 0 if plans.shape.lean else 3 + plans.shape.single
+    """A commutator reads two and writes one."""
+    return 0 if plans.shape.lean else 3
 
 
 class Transformation:
@@ -27,7 +27,8 @@ class Transformation:
         total = sum(D_k / k!)          without its ovvv and vvvv blocks,
         mean  = sum(D_k / (k + 1)!)    only what the residual reads; `total = bare + [mean, A]`.
 
-    `virtuals` is None for a one-body operator.
+    `virtuals` is None for a one-body operator. With `Shape.narrow`, the double-precision arrays
+    of `bare` are cut down to its `head`.
     """
 
     def __init__(
@@ -35,6 +36,10 @@ class Transformation:
     ) -> None:
         self.machine, self.plans = machine, plans
         self.bare, self.virtuals, self.contracted = bare, virtuals, contracted
+        if plans.shape.narrow:
+            (head,) = machine.allocate(plans.operator.head)
+            machine.backend.copy(head, bare[DOUBLE][0][: head.size])
+            bare[DOUBLE][:] = [head]
         self.t: Both = {
             dtype: machine.allocate(plans.amplitudes, dtype) for dtype in (DOUBLE, SINGLE)
         }
@@ -75,7 +80,8 @@ class Transformation:
             (plans.ovvv, large + width * _ovvv_copies(plans)),
             (plans.contracted, 12),
             (plans.amplitudes, 12),
-            (plans.lean_operator, 12 + 8),
+            (plans.operator.head if plans.shape.narrow else plans.lean_operator, 8),
+            (plans.lean_operator, 4 + 8),
             (plans.residual_part, 8 + 4 * 4),
             *((record, width * count) for record, count in Transformation.pooled(plans)),
         ]
@@ -102,7 +108,8 @@ class Transformation:
         """Start the sums at the bare operator."""
         backend, bare = self.machine.backend, self.bare[DOUBLE][0]
         self.machine.assign(self.plans.amplitudes, self.t[SINGLE], self.t[DOUBLE])
-        backend.combine(self.total, [1.0], [bare])
+        backend.combine(self.total[: bare.size], [1.0], [bare])
+        backend.combine(self.total[bare.size :], [1.0], [self.bare[SINGLE][0][bare.size :]])
         backend.combine(self.mean, [1.0], [bare[: self.mean.size]])
         self._known, self._order, self._prepared = self._order, 0, False
         self.precision: DTypeLike | None = None
@@ -142,13 +149,13 @@ class Transformation:
         self._remember(term[:n], weight)
         return weight * self._norm
 
-    def lends_ovvv(self) -> int:
-        """Of how many leading terms the ovvv block, as it was last computed, is still held."""
-        return self._blocks.leading() if self.plans.shape.single else 0
+    def lends_ovvv(self, order: int) -> bool:
+        """Whether the ovvv block of a term, as it was last computed, is still held."""
+        return self.plans.shape.single and order in self._blocks.orders
 
     def borrow_ovvv(self) -> None:
         """Give the latest term, which is lean, the ovvv block that it last had."""
-        self._ovvv = self._blocks.of(self._order)
+        self._ovvv: Arrays | None = self._blocks.of(self._order)
 
     def _remember(self, term: Any, weight: float) -> None:
         """Keep what the residual reads of the third and fourth terms, and of the rest together."""
@@ -184,27 +191,27 @@ class Transformation:
     def _first_in_double(self) -> None:
         """Add what the residual reads of the first term, and leave the bare ladder for the rest."""
         machine, plans, n = self.machine, self.plans, self.mean.size
-        combine, bare, term = machine.backend.combine, self.bare[DOUBLE][0], self.mean
-        # `total` is larger than the ladder, and is set afresh below.
-        ladder = [self.total[: plans.ladder.chunks[0].size]]
+        combine, total, term = machine.backend.combine, self.total, self.mean
+        # An operator has over twice the elements of a ladder, and none is in use yet.
+        idle, size = self.operators.free[0][0], plans.ladder.chunks[0].size
+        ladder = [idle[: 2 * size].view(DOUBLE)]
         ladders = {DOUBLE: ladder, SINGLE: self._ladder.arrays}
         dtype, other = (SINGLE, DOUBLE) if plans.shape.narrow else (DOUBLE, SINGLE)
         self.bare_ladder(dtype, self.t[dtype], ladders[dtype])
         machine.assign(plans.ladder, ladders[other], ladders[dtype])
-        given = self.t[DOUBLE], self.contracted[DOUBLE]
-        self.run(plans.lean_to_residual, DOUBLE, *given, [bare], ladder, [term])
+        given = [self.t[DOUBLE], self.contracted[DOUBLE], [total], ladder]  # `total` is still bare
+        self.run(plans.lean_to_residual, DOUBLE, *given, [term])
 
-        given = self.t[dtype], self.contracted[dtype], self.bare[dtype], *self.factors(dtype)
+        given = [self.t[dtype], self.contracted[dtype], self.bare[dtype], *self.factors(dtype)]
         if dtype is DOUBLE:
             self.run(plans.ovvv_to_residual, dtype, *given, [term])
         else:
-            part = self.operators.free[0][0][:n]
+            part = idle[:n]
             combine(part, [], [])
             self.run(plans.ovvv_to_residual, dtype, *given, [part])
             combine(term, [1.0, 1.0], [term, part])
-        combine(self.total, [1.0], [bare])
-        combine(self.total[:n], [1.0, 1.0], [self.total[:n], term])
-        combine(self.mean, [0.5, 1.0], [term, bare[:n]])
+        combine(total[:n], [1.0, 1.0], [total[:n], term])
+        combine(self.mean, [0.5, 1.0], [term, self.bare[DOUBLE][0][:n]])
 
     def _narrow(self) -> None:
         self._term = self.operators.narrowed(self._term)
@@ -217,7 +224,7 @@ class Transformation:
             else:
                 self._before = self.operators.narrowed(self._before)
                 self._ovvv_before = self._narrowed_ovvv(self._order - 1, self._ovvv_before)
-            self._factors = self.singles_factors.narrowed(self._factors)
+            self._factors: Buffer = self.singles_factors.narrowed(self._factors)
         self._prepared = False
 
     def _narrowed_ovvv(self, order: int, wide: Arrays | None) -> Arrays:

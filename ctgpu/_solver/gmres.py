@@ -6,8 +6,6 @@ import numpy as np
 
 from ctgpu._solver.interface import Solvable, Vector
 
-DEPTH = 16
-"""The most products for one Newton step. The next step is the restart."""
 _NOISE = 1e-6
 """A new direction that is this small a part of its product is rounding: the space is exhausted."""
 
@@ -15,18 +13,20 @@ _NOISE = 1e-6
 class Gmres:
     """Right-preconditioned, with its basis in single precision and two reductions per product."""
 
-    def __init__(self, equations: Solvable) -> None:
+    def __init__(self, equations: Solvable, depth: int) -> None:
+        """`depth` is the most products for one Newton step. The next step is the restart."""
         self.equations = equations
-        self.basis = equations.spare_vectors(DEPTH)
+        self.basis = equations.spare_vectors(depth)
         self.work = equations.vector()
 
     def solve(
-        self, out: Vector, r: Vector, norm: float, target: float, depth: int = DEPTH
+        self, out: Vector, r: Vector, norm: float, target: float, depth: int | None = None
     ) -> float:
         """Set `out` so that `|r + J out| <= target`, if it can be done. Returns that norm."""
         eq, basis, w = self.equations, self.basis, self.work
-        hessenberg = np.zeros((DEPTH + 1, DEPTH))
-        rhs = np.zeros(DEPTH + 1)
+        depth = depth or len(basis)
+        hessenberg = np.zeros((depth + 1, depth))
+        rhs = np.zeros(depth + 1)
         rhs[0] = norm
         eq.combine(basis[0], [-1 / norm], [r])
         for k in range(1, depth + 1):

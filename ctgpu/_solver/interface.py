@@ -22,8 +22,8 @@ class Series(Protocol):
         A `lean` term may leave out its ovvv block. Unless it borrows one, the next is the `last`.
         """
 
-    def lends_ovvv(self) -> int:
-        """Of how many leading terms the ovvv block, as it was last computed, is still held."""
+    def lends_ovvv(self, order: int) -> bool:
+        """Whether the ovvv block of a term, as it was last computed, is still held."""
 
     def borrow_ovvv(self) -> None:
         """Give the latest term, which is lean, the ovvv block that it last had."""

@@ -6,14 +6,27 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf
 from time import perf_counter
+from typing import NamedTuple
 
 from ctgpu._solver import diis, gmres
 from ctgpu._solver.interface import Solvable, Vector
 from ctgpu._solver.series import TYPICAL, Tail, sum_series
 
-VECTOR_BYTES = 8 * 4 + diis.VECTOR_BYTES
-"""What the solver holds for each element of a vector, with the amplitudes but not the spares."""
-SPARE_VECTORS = gmres.DEPTH
+
+class Depths(NamedTuple):
+    """How many vectors GMRES and DIIS remember. Those of GMRES are spare vectors."""
+
+    gmres: int
+    diis: int
+
+    @property
+    def vector_bytes(self) -> int:
+        """What the solver holds for each element of a vector: the amplitudes too, but no spares."""
+        return 8 * 5 + 4 * (2 * self.diis - 1)
+
+
+DEEP, SHALLOW = Depths(16, 6), Depths(8, 3)
+"""The second is for when memory is short. It is all that an easy solve of four steps uses."""
 
 _FORCING = 0.03
 """How far GMRES lowers the residual. More is lost on an approximate Jacobian."""
@@ -64,9 +77,14 @@ class Outcome:
 class Newton:
     """Solves for `y` in place. On success the equations hold the series of the solution."""
 
-    def __init__(self, equations: Solvable, tolerance: float, impatient: bool = False) -> None:
+    def __init__(
+        self, equations: Solvable, tolerance: float, impatient: bool = False, depths: Depths = DEEP
+    ) -> None:
         self.equations, self.tolerance, self.impatient = equations, tolerance, impatient
-        self.gmres, self.diis = gmres.Gmres(equations), diis.Diis(equations)
+        self.gmres, self.diis = (
+            gmres.Gmres(equations, depths.gmres),
+            diis.Diis(equations, depths.diis),
+        )
         self.r, self.trial = equations.vector(), equations.vector()
         self.sizes: list[float] = []
         """The terms of the latest series."""

@@ -110,12 +110,13 @@ class Tail:
         fresh = next(counts, None)
         if fresh is None:
             return None
-        whole = fresh - 1
-        if min(series.lends_ovvv(), len(self.ovvv_drifts)) >= whole:
-            room = 2 * tolerance - self._error(fresh)
-            whole = next(n for n in range(fresh) if self._ovvv_error(n, fresh) < room)
+        whole, room = fresh - 1, 2 * tolerance - self._error(fresh)
         for k in range(fresh):
             single, last = self.sizes[k] * _SINGLE_ERROR < rounding, k == fresh - 1
+            orders = range(k + 1, fresh)
+            held = all(n <= len(self.ovvv_drifts) and series.lends_ovvv(n) for n in orders)
+            if k < whole and held and self._ovvv_error(k, fresh) < room:
+                whole = k
             self.sizes[k] = series.add_term(single, last, whole <= k and not last)
             if whole <= k and not last:
                 series.borrow_ovvv()

@@ -12,7 +12,7 @@ from functools import cached_property
 
 from ctgpu._engine.layout import layout
 from ctgpu._engine.spaces import Space
-from ctgpu._engine.tensors import Block, Record, Tensor
+from ctgpu._engine.tensors import Block, Chunk, Record, Tensor
 from ctgpu._engine.terms import Intermediate
 from ctgpu._engine.tiling import Tiling
 from ctgpu._theory.orbitals import Orbitals
@@ -56,6 +56,9 @@ class Operator(_Stored):
         self.leading = self.f.blocks + blocks
         if not residual_only:
             self.f = Tensor(orbitals.ranges, self.f.blocks + self._blocks("ef"), HERMITIAN)
+        self.head = Record([Chunk(self.chunks[0].size)])
+        """The first chunk as far as this: without the ovov and ovvo blocks."""
+        if not residual_only:
             blocks += self._blocks("iejf", "iefj")
         ovvv = []
         if tiling is not None and not residual_only:

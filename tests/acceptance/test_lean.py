@@ -38,7 +38,9 @@ def test_fitted_memory_grows_as_v2_and_a_commutator_as_v3():
         Shape(Orbitals([10], [2], [v]), Space.of([100]), "mk", strong=False, lean=True)
         for v in (100, 200)
     )
-    resources = Resources(device=1e12, host=None, workspace=0, vector=0, density=0)
+    resources = Resources(
+        device=1e12, host=None, workspace=0, vector=(0, 0), spares=(0, 0), density=0
+    )
     small, large = (Cost(Plans(shape, Tiling()), resources) for shape in shapes)
     assert np.log2(large.solver / small.solver) == pytest.approx(2, abs=0.15)
     assert large.plans.later_term().flops < 8 * small.plans.later_term().flops

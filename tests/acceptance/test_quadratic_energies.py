@@ -12,7 +12,7 @@ from bench.accuracy import states
 from bench.curves import references
 from bench.curves.catalogue import CURVES, LARGE_BASES
 from ctgpu._engine.tiling import Tiling
-from ctgpu._equations import budget
+from ctgpu._equations import budget, economy
 from ctgpu._equations.plans import Plans
 from tests import data
 from tests.acceptance.references import reference
@@ -118,7 +118,7 @@ def test_tiles_change_nothing(monkeypatch):
 
     mc, frozen = point("oh/6-31g 1.8")
     whole = ctgpu.solve(mc, frozen=frozen, quadratic=True, backend="numpy")
-    monkeypatch.setattr(budget, "cheapest_fit", in_three)
+    monkeypatch.setattr(economy, "cheapest_fit", in_three)
     tiled = ctgpu.solve(mc, frozen=frozen, quadratic=True, backend="numpy")
     assert whole._stats["tiles"] <= 1 < tiled._stats["tiles"]
     assert tiled.e_tot == pytest.approx(whole.e_tot, abs=1e-8)

@@ -8,7 +8,7 @@ from pyscf import df, fci, gto, mcscf, scf
 
 import ctgpu
 from ctgpu._driver import pipeline
-from ctgpu._equations import budget
+from ctgpu._equations import economy
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*may be unreliable")
 KINDS = (("A1", 0, 2), ("A1", 2, 1), ("B1", 0, 1))
@@ -56,7 +56,7 @@ def test_the_states_share_their_plans_and_their_fit(mf, monkeypatch):
     mc.fcisolver.nroots = 2
     options = {"quadratic": True, "density_fit": "weigend"}
     alone = ctgpu.solve(mc.run(), root=1, **options)
-    counting(budget, "cheapest_fit")
+    counting(economy, "cheapest_fit")
     counting(df.DF, "build")
     assert ctgpu.solve(mc, root="each", **options).e_states[1] == pytest.approx(
         alone.e_tot, abs=1e-9

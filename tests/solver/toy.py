@@ -13,7 +13,7 @@ class Toy:
         self.solution = length * rng.uniform(-1, 1, size)
         self.cubic, self.radius = cubic, radius
         self.b = -self.matrix @ self.solution - cubic * self.solution**3
-        self.terms, self.products, self.lent = [], 0, 0
+        self.terms, self.products, self.lent = [], 0, ()
 
     def vector(self, dtype=np.float64):
         return np.full(len(self.b), np.nan, dtype)
@@ -43,8 +43,8 @@ class Toy:
         )
         return self.ratio ** len(self.terms)
 
-    def lends_ovvv(self):
-        return self.lent
+    def lends_ovvv(self, order):
+        return order in self.lent
 
     def borrow_ovvv(self):
         self.terms.append("borrowed")

@@ -3,14 +3,14 @@
 from unittest import mock
 
 from ctgpu._engine.tiling import Tiling
-from ctgpu._equations import budget
+from ctgpu._equations import budget, economy
 from ctgpu._equations.plans import Plans
 
 
 def tiled(count, **staging):
     """A context in which every solve on a GPU has so many tiles, whatever the memory."""
 
-    usual = budget.cheapest_fit
+    usual = economy.cheapest_fit
 
     def choose(shape, resources, team):
         if resources.host is None:
@@ -18,4 +18,4 @@ def tiled(count, **staging):
         tiling = Tiling(tuple(shape.orbitals.holes.split(count)), team.size, **staging)
         return budget.Cost(Plans(shape, tiling, team.rank), resources)
 
-    return mock.patch.object(budget, "cheapest_fit", choose)
+    return mock.patch.object(economy, "cheapest_fit", choose)
