@@ -56,7 +56,8 @@ def _preferred(shape: Shape, resources: Resources) -> Iterator[tuple[Shape, Tili
         keeping = replace(shape, keeps_fitted=True)
         yield from ((keeping, tiling, resources) for tiling in deep)
         if shape.single:
-            yield from ((keeping, tiling, replace(resources, frugal=True)) for tiling in tilings)
+            frugal = _leanest(shape, resources)[1]
+            yield from ((keeping, tiling, frugal) for tiling in tilings)
     elif shape.single:
         yield from ((shape, tiling, resources) for tiling in within(_WIDE_TILES))
     if resources.host is None:
@@ -64,8 +65,9 @@ def _preferred(shape: Shape, resources: Resources) -> Iterator[tuple[Shape, Tili
 
 
 def _leanest(shape: Shape, resources: Resources) -> tuple[Shape, Resources]:
-    """A GPU streams from the host rather than shorten the solver's memory."""
-    return replace(shape, drops_double=True), replace(resources, frugal=resources.host is None)
+    """Only a large solve on a CPU shortens the solver's memory. A GPU streams from the host."""
+    frugal = shape.single and resources.host is None
+    return replace(shape, drops_double=shape.single), replace(resources, frugal=frugal)
 
 
 def cheapest_fit(shape: Shape, resources: Resources, team: Team | None = None) -> Cost:

@@ -10,7 +10,8 @@ from ctgpu._equations.plans import Plans
 COMMUTATORS, JACOBIAN_PRODUCTS = 20, 15
 """Those of a typical solve."""
 _SERIES = 5
-"""Of its effective Hamiltonians. The first commutator of each is taken to be in float64."""
+"""Of its effective Hamiltonians. The first commutator of each is taken to be in float64, unless the
+series is `single`."""
 
 
 def _run(plan: Plan, card: Card, width: int, rate: float) -> float:
@@ -22,8 +23,11 @@ def _run(plan: Plan, card: Card, width: int, rate: float) -> float:
 
 def seconds(plans: Plans, card: Card) -> float:
     """The commutators and Jacobian products of a typical solve, on one rank."""
+    width, rate = (4, card.float32) if plans.shape.single else (8, card.float64)
+    once = plans.in_double() if plans.shape.single else []
     return (
-        _SERIES * sum(_run(plan, card, 8, card.float64) for plan in plans.first_term())
+        _SERIES * sum(_run(plan, card, width, rate) for plan in plans.first_term())
+        + sum(_run(plan, card, 8, card.float64) for plan in once)
         + (COMMUTATORS - _SERIES) * _run(plans.later_term(), card, 4, card.float32)
         + JACOBIAN_PRODUCTS * sum(_run(plan, card, 4, card.tf32) for plan in plans.jacobian())
     )

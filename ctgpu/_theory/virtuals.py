@@ -10,13 +10,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from functools import cache
 from itertools import pairwise
 from math import ceil
 from typing import NamedTuple
 
-from ctgpu._engine.layout import Layout, layout
-from ctgpu._engine.spaces import Box, Space
+from ctgpu._engine.layout import Layout, group, layout
+from ctgpu._engine.spaces import Space
 from ctgpu._engine.tensors import Record, Tensor
 from ctgpu._engine.terms import Intermediate, Recast, Sum
 from ctgpu._engine.tiling import Tiling
@@ -28,6 +27,9 @@ _SMALLEST_SLAB = 1 << 20
 """In elements. Thinner slabs would cost launches and save no memory to speak of."""
 _TILE, _SLAB = 2, 4
 """The sizes of a rebuilt tile of the ovvv block and of a rebuilt slab, in oovv blocks."""
+_TOGETHER = 6
+"""The products of so many stored, halved slabs are summed before they are unpacked. Rebuilt slabs
+would all have to be held meanwhile."""
 
 
 def _fused(stored: Layout, rows: bool = True, columns: bool = True) -> Layout:
@@ -65,10 +67,12 @@ def _slabs(orbitals: Orbitals, tiling: Tiling, halved: bool) -> list[Slab]:
 
 
 class _Virtuals(Record, ABC):
+    together = 1
+
     def __init__(self, orbitals: Orbitals, tiling: Tiling, halved: bool) -> None:
         super().__init__()
         self.orbitals, self.virtual, self.halved = orbitals, orbitals.virtual, halved
-        self.slabs = _slabs(orbitals, tiling, halved)
+        self.tiling, self.slabs = tiling, _slabs(orbitals, tiling, halved)
 
     @abstractmethod
     def _parts(self, index: int) -> list[Sum]:
@@ -78,6 +82,17 @@ class _Virtuals(Record, ABC):
         """The layout of either part of a slab."""
         columns = slab.pair[1] if self.halved else self.virtual
         return layout(slab.pair, (columns, columns), (True, True))
+
+    def _numbers(self, first: Space) -> Space:
+        """The numbers, among all packed pairs, of those whose larger index is in a slice."""
+        positions = first.positions(self.virtual)
+        ends = (self.virtual.slice(0, int(end)) for end in (positions[0], positions[-1] + 1))
+        return Space(*(group(self.orbitals.order, (end, end), True).dims for end in ends))
+
+    def matrix(self, slab: Slab) -> Layout:
+        """The same memory as `shape`, as part of the whole matrix `[P,Q]`."""
+        rows, columns = slab.pair[0], slab.pair[1] if self.halved else self.virtual
+        return layout((self._numbers(rows),), (self._numbers(columns),))
 
     def _is_mirrored(self, slab: Slab) -> bool:
         """Whether a slab stands for its transpose too. The first lies wholly on the diagonal."""
@@ -89,26 +104,39 @@ class _Virtuals(Record, ABC):
         parts = [0.5 * (v + sign * crossed) for sign in SIGNS]
         if self._is_mirrored(slab):  # its block on the diagonal will be counted twice
             parts = [self.orbitals.halving(slab.pair[0])["g"] * part for part in parts]
-        return [Recast(part, "efgh", stored, _fused(stored)).whole("PQ") for part in parts]
+        return [Recast(part, "efgh", stored, self.matrix(slab)).whole("PQ") for part in parts]
 
     def ladder(self, out: Ladder, t: Amplitudes) -> None:
         """Add `v[e,f,g,h] t2[g,h,i,j]`."""
         holes = self.orbitals.box("ij")
+        whole = layout((self.virtual, self.virtual), holes, (True, True))
+        amplitudes = [
+            Recast(t.t2["ghij"] + sign * t.t2["ghji"], "ghij", whole, _fused(whole))
+            for sign in SIGNS
+        ]
+        for indices in self._batches():
+            products = [Sum() for _ in SIGNS]
+            for index in indices:
+                for k, v in enumerate(self._parts(index)):
+                    products[k] += v * amplitudes[k].whole("QI")
+                    if self._is_mirrored(self.slabs[index]):
+                        products[k] += (v * amplitudes[k].whole("PI")).relabel({"Q": "P"}, {})
+            upto = max((self.slabs[index].pair[1] for index in indices), key=lambda s: s.size)
+            first = upto if self.halved else self.slabs[indices[0]].pair[0]
+            read = layout((first, upto), holes, (True, True))
+            stored = layout((self._numbers(first),), _fused(read).columns.spaces)
+            for sign, product in zip(SIGNS, products, strict=True):
+                z = Recast(product, "PI", stored, read).whole("efij")
+                out.z["efij"] += z
+                out.z["efji"] += sign * z
 
-        @cache
-        def amplitudes(pair: Box, sign: float) -> Recast:
-            stored = layout(pair, holes, (True, True))
-            return Recast(t.t2["ghij"] + sign * t.t2["ghji"], "ghij", stored, _fused(stored))
-
-        for index, slab in enumerate(self.slabs):
-            sides = {"P": slab.pair, "Q": self.shape(slab).columns.spaces}
-            for sign, v in zip(SIGNS, self._parts(index), strict=True):
-                for free, summed in (("P", "Q"), ("Q", "P"))[: 1 + self._is_mirrored(slab)]:
-                    read = layout(sides[free], holes, (True, True))
-                    product = v * amplitudes(sides[summed], sign).whole(summed + "I")
-                    z = Recast(product, free + "I", _fused(read), read).whole("efij")
-                    out.z["efij"] += z
-                    out.z["efji"] += sign * z
+    def _batches(self) -> Iterator[range]:
+        """The slabs of one rank whose products are unpacked together. The ranks take turns."""
+        ranks, count = self.tiling.ranks, len(self.slabs)
+        step = ranks * self.together
+        for start in range(0, count, step):
+            stop = min(start + step, count)
+            yield from (range(first, stop, ranks) for first in range(start, stop)[:ranks])
 
 
 class FittedVirtuals(_Virtuals):
@@ -118,7 +146,6 @@ class FittedVirtuals(_Virtuals):
         self, orbitals: Orbitals, tiling: Tiling, fitting: Space, with_holes: bool
     ) -> None:
         super().__init__(orbitals, tiling, halved=True)
-        self.tiling = tiling
         pairs = ("ef", "ie") if with_holes else ("ef",)
         self.blocks = [self.block(layout((fitting,), orbitals.box(pair))) for pair in pairs]
         self.factors = Tensor(orbitals.ranges, self.blocks)
@@ -161,11 +188,12 @@ class StoredVirtuals(_Virtuals):
 
     def __init__(self, orbitals: Orbitals, tiling: Tiling, halved: bool = False) -> None:
         super().__init__(orbitals, tiling, halved)
+        self.together = _TOGETHER if halved else 1
         self.parts: list[list[Tensor]] = []
         """For each slab, the symmetric and the antisymmetric part."""
         for k, slab in enumerate(self.slabs):
             self.chunk(slab.owner, tiling.stages_slab(k))
-            self.parts.append([Tensor({}, [self.block(_fused(self.shape(slab)))]) for _ in SIGNS])
+            self.parts.append([Tensor({}, [self.block(self.matrix(slab))]) for _ in SIGNS])
 
     def _parts(self, index: int) -> list[Sum]:
         return [part["PQ"] for part in self.parts[index]]
@@ -177,7 +205,7 @@ class StoredVirtuals(_Virtuals):
             shape = self.shape(slab)
             read = layout(slab.pair, self.orbitals.box("kh"), (True, False))
             for sign, v in zip(SIGNS, self._parts(index), strict=True):
-                lower = Recast(v, "PQ", _fused(shape), _fused(shape, columns=False))
+                lower = Recast(v, "PQ", self.matrix(slab), _fused(shape, columns=False))
                 product = (lower.whole("Pgh") + sign * lower.whole("Phg")) * t.t1["gk"]
                 z = Recast(product, "Pkh", _fused(read, columns=False), read).whole("efkh")
                 out.v["efkh"] += z

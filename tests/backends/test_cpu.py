@@ -338,3 +338,15 @@ def test_memory_limits_of_control_groups(tmp_path, files, room):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert numpy_backend.cgroup_room(tmp_path) == room
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 2e-5)])
+def test_eigh_finishes_the_vectors_that_are_wanted(dtype, tolerance):
+    matrix = np.random.default_rng(0).normal(size=(60, 60)) / 10
+    matrix += matrix.T.copy()
+    ((values, vectors),) = NumpyBackend().eigh([matrix.astype(dtype)], lowest=0.3)
+    assert vectors.dtype == dtype
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(matrix), atol=tolerance)
+    wanted = vectors[:, values >= 0.3]
+    np.testing.assert_allclose(matrix @ wanted, wanted * values[values >= 0.3], atol=tolerance)
+    np.testing.assert_allclose(wanted.T @ wanted, np.eye(wanted.shape[1]), atol=tolerance)

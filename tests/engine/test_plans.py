@@ -142,3 +142,15 @@ def test_tiles_shrink_the_scratch_and_add_no_arithmetic():
     hoisted = [op for stage in whole.prepare for op in stage if isinstance(op, Gemm)]
     once = sum(2 * m * n * k for op in hoisted for m, n, k, *_ in op.blocks)
     assert tiled.flops <= whole.flops + once
+
+
+def test_a_new_jacobian_does_not_sort_the_bare_ovvv_block_again():
+    whole = plans(8, 8, 80)
+    plan, (ovvv,) = whole.full_to_residual, whole.ovvv.chunks
+    slot = 2 + plan.chunks.index(ovvv)
+
+    def reads(stages):
+        sorts = [op for stage in stages for op in stage if isinstance(op, Sort)]
+        return sum(source.view.ref.slot == slot for op in sorts for source in op.sources)
+
+    assert reads(plan.refresh) == 0 < reads(plan.prepare)

@@ -69,9 +69,11 @@ def compared(comm, reference, alone=None, **options):
     return found
 
 
-def assert_agree(outcomes):
+def assert_agree(outcomes, tolerance=1e-9):
     assert "error" not in outcomes[0], outcomes[0]["message"]
-    np.testing.assert_allclose(outcomes[0]["energies"], outcomes[0]["alone"], rtol=0, atol=1e-9)
+    np.testing.assert_allclose(
+        outcomes[0]["energies"], outcomes[0]["alone"], rtol=0, atol=tolerance
+    )
     assert all(each["energies"] == outcomes[0]["energies"] for each in outcomes)
 
 

@@ -2,12 +2,12 @@
 
 from contextlib import suppress
 from pathlib import Path
-from unittest.mock import patch
 
 import pytest
 
 import ctgpu
 from ctgpu._backends.select import workspace
+from tests.as_if_large import as_if_large
 from tests.mpi.systems import (
     LIH,
     TIGHT,
@@ -39,13 +39,14 @@ def resumed(comm):
     return found | {"wrote": path.exists()}
 
 
-def as_if_large(comm):
-    """The products that ranks share, and the lean terms, pay only for larger molecules."""
-    with (
-        patch("ctgpu._engine.products._WORTH_SENDING", 0),
-        patch("ctgpu._equations.plans._WORTH_A_PLAN", 0),
-    ):
+def large(comm):
+    with as_if_large():
         return compared(comm, casci(comm.rank, symmetry=True))
+
+
+def large_in_single_precision(comm):
+    with as_if_large():
+        return compared(comm, casci(comm.rank), frozen=1, density_fit=True, conv_tol=1e-5)
 
 
 SCENARIOS = {
@@ -60,7 +61,8 @@ SCENARIOS = {
     ),
     "relaxed": lambda comm: compared(comm, casci(comm.rank, **LIH), frozen=1, relax="iterate"),
     "tiled": tiled,
-    "as if large": as_if_large,
+    "as if large": large,
+    "in single precision": large_in_single_precision,
     "resumed": resumed,
 }
 
@@ -72,7 +74,7 @@ def found(request, job):
 
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_the_energy_is_that_of_the_first_ranks_reference(found, name):
-    assert_agree(found[name])
+    assert_agree(found[name], 1e-8 if name == "in single precision" else 1e-9)
 
 
 def test_all_ranks_take_the_tiling_that_fits_the_smallest(found):

@@ -1,5 +1,7 @@
 """The compiled commutator and residual against the dense spin-orbital twin."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -11,6 +13,7 @@ from ctgpu._equations.buffers import DOUBLE
 from ctgpu._equations.plans import Plans, Shape
 from ctgpu._theory.orbitals import Orbitals
 from tests import twin
+from tests.as_if_large import PLANS, PRECISION, as_if_large
 from tests.theory.random_system import RandomSystem
 
 SHAPES = {
@@ -101,6 +104,80 @@ def test_fitted_blocks_may_be_kept_for_single_precision(lean):
     compare(RandomSystem(SHAPES["two irreps"], 6), single_from=1, tolerance=2e-5, **how)
 
 
+@pytest.mark.parametrize(
+    ("shape", "how"),
+    [("no symmetry", {}), ("two irreps", {"tiles": 2}), ("two irreps", {"lean": True})],
+    ids=str,
+)
+def test_packed_ladders_and_separate_ovvv_terms_change_nothing(shape, how):
+    with as_if_large(PLANS):
+        compare(RandomSystem(SHAPES[shape], 8), **how)
+
+
+def test_packing_halves_the_ladders():
+    shape = Shape(Orbitals([12], [6], [90]), None, "mk", strong=False)
+    with patch("ctgpu._engine.products._WORTH_PACKING", np.inf):
+        whole = Plans(shape, Tiling()).full_to_lean.flops
+    two_ladders = 2 * 2 * 18**3 * 90**3
+    assert whole - Plans(shape, Tiling()).full_to_lean.flops > two_ladders / 2
+
+
+def read_by_the_residual(series):
+    gradient = series.machine.allocate(series.plans.amplitudes)
+    found = []
+    for operator in (series.total, series.mean):
+        arguments = series.contracted[DOUBLE], [operator], gradient
+        series.machine.run(series.plans.gradient, DOUBLE, *arguments)
+        found.append(gradient[0].copy())
+    return np.array(found)
+
+
+@pytest.mark.parametrize(
+    ("how", "tolerance"),
+    [
+        ({}, 1e-11),
+        ({"lean": True, "tiles": 2}, 1e-11),
+        ({"drops_double": True, "tiles": 3}, 2e-5),
+        ({"fitted": True, "lean": True}, 2e-5),
+    ],
+    ids=str,
+)
+def test_a_series_in_single_precision_computes_its_first_term_again_in_double(how, tolerance):
+    first, third = [], []
+    for loose in (False, True):
+        with as_if_large(PRECISION):
+            series = RandomSystem(SHAPES["two irreps"], 9).transformation(loose=loose, **how)
+            series.begin()
+            series.add_term(single=False, last=False)
+            first.append(read_by_the_residual(series))
+            series.add_term(single=False, last=False)
+            series.add_term(single=False, last=True)
+            third.append(read_by_the_residual(series))
+    assert series.operators.all[0][0].dtype == np.float32
+    np.testing.assert_allclose(*first, atol=tolerance, rtol=0)
+    np.testing.assert_allclose(*third, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("tiles", [0, 2])
+def test_a_lean_term_with_its_earlier_ovvv_block_is_whole(tiles):
+    with as_if_large(PRECISION):
+        series = RandomSystem(SHAPES["two irreps"], 10).transformation(loose=True, tiles=tiles)
+        found, flops = [], []
+        for borrows in (False, True):
+            series.flops.clear()
+            series.begin()
+            for order in (1, 2):
+                assert series.lends_ovvv(order) == borrows
+                series.add_term(single=True, last=False, lean=borrows)
+                if borrows:
+                    series.borrow_ovvv()
+            series.add_term(single=True, last=True)
+            found.append(read_by_the_residual(series))
+            flops.append(series.flops["float32"])
+    np.testing.assert_allclose(*found, atol=1e-4, rtol=0)
+    assert flops[1] < flops[0]
+
+
 @pytest.mark.parametrize("single_from", [1, 2, 3, 4])
 def test_single_precision_may_start_at_any_term(single_from):
     compare(RandomSystem(SHAPES["two irreps"], 2), single_from=single_from, tolerance=2e-5)
@@ -153,18 +230,10 @@ def test_a_series_can_be_finished_with_the_terms_of_an_earlier_one(fresh, length
         series.begin()
         for k in range(1, count + 1):
             series.add_term(single=False, last=k == count)
-        sums.append(np.concatenate([series.total[: series.mean.size], series.mean]))
+        sums.append(read_by_the_residual(series))
     assert np.abs(sums[1] - sums[0]).max() > 1e-3
     series.add_earlier_terms()
-    residual = series.machine.allocate(series.plans.amplitudes)
-
-    def gradient(operator):
-        arguments = series.contracted[DOUBLE], [operator], residual
-        series.machine.run(series.plans.gradient, DOUBLE, *arguments)
-        return residual[0].copy()
-
-    for found, expected in zip((series.total, series.mean), np.split(sums[0], 2), strict=True):
-        np.testing.assert_allclose(gradient(found), gradient(expected), atol=5e-5)
+    np.testing.assert_allclose(read_by_the_residual(series), sums[0], atol=5e-5)
 
 
 def test_many_tiles_sort_little_more_than_a_few():

@@ -23,6 +23,7 @@ from ctgpu._options import Options
 from ctgpu._solver.gmres import Gmres
 from ctgpu._solver.newton import Newton
 from ctgpu._theory.orbitals import Orbitals
+from tests.as_if_large import as_if_large
 from tests.backends.cuda import standin
 from tests.backends.cuda.forcing import tiled
 
@@ -296,3 +297,12 @@ def test_at_most_400_launches_to_a_commutator(core, active, virtual):
     later = estimate_shape(core, active, virtual, options).launches
     print(f"{later} launches, and {first} for the first commutator of a series")
     assert 0 < later < first <= 400
+
+
+@pytest.mark.parametrize(
+    "options", [{}, pytest.param({"density_fit": True}, marks=pytest.mark.thorough)], ids=str
+)
+def test_the_ways_of_a_large_solve_work_on_the_device(options):
+    with as_if_large(), standin.installed(), tiled(2, staged=True):
+        result = ctgpu.solve(**reference("LiH"), backend="cuda", **options)
+    assert result.e_tot == pytest.approx(on_numpy("LiH", **options).e_tot, abs=1e-7)

@@ -1,0 +1,22 @@
+"""Gives a small molecule the treatment that only pays for a large one."""
+
+from contextlib import ExitStack, contextmanager
+from unittest.mock import patch
+
+PLANS = (
+    "_engine.products._WORTH_PACKING",
+    "_engine.products._WORTH_SENDING",
+    "_equations.plans._WORTH_A_PLAN",
+    "_equations.directions._WORTH_TRIMMING",
+)
+"""These change how the same numbers are computed."""
+PRECISION = ("_equations.plans._MANY", "_equations.directions._LARGE")
+"""These bring in single precision, at the default tolerance."""
+
+
+@contextmanager
+def as_if_large(thresholds=PLANS + PRECISION):
+    with ExitStack() as stack:
+        for name in thresholds:
+            stack.enter_context(patch(f"ctgpu.{name}", 0))
+        yield
