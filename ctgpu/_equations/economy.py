@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache
+from itertools import chain
+from typing import NamedTuple
 
 from ctgpu._backends.cuda.cards import A100
 from ctgpu._backends.team import Team
@@ -20,6 +22,9 @@ _SLAB_SHARES = 16
 _WIDE_TILES, _DEEP_TILES = 2, 4
 """The most tiles for each rank that a large solve takes to keep its integrals in double
 precision, and to keep all the solver's vectors."""
+_WORTH_KEEPING = 0.5
+"""The least share of the fitted slabs that is worth tiles. The first are the smallest, so these
+hold about a quarter of the block."""
 
 
 def _tilings(shape: Shape, resources: Resources) -> Iterator[Tiling]:
@@ -43,25 +48,12 @@ def _stagings(tiling: Tiling) -> Iterator[Tiling]:
         yield replace(tiling, staged=True, resident_tiles=resident)
 
 
-def _preferred(shape: Shape, resources: Resources) -> Iterator[tuple[Shape, Tiling, Resources]]:
-    """The ways to try before the leanest shape, best first. None has anything on the host."""
-    tilings = list(_tilings(shape, resources))
+class _Way(NamedTuple):
+    """One combination of savings."""
 
-    def within(most: int) -> list[Tiling]:
-        return [tiling for tiling in tilings if len(tiling.tiles) <= most * resources.ranks]
-
-    deep = within(_DEEP_TILES) if shape.single else tilings
-    if shape.fitting is not None:
-        # Rebuilding blocks from the factors costs more than anything else that memory can save.
-        keeping = replace(shape, keeps_fitted=True)
-        yield from ((keeping, tiling, resources) for tiling in deep)
-        if shape.single:
-            frugal = _leanest(shape, resources)[1]
-            yield from ((keeping, tiling, frugal) for tiling in tilings)
-    elif shape.single:
-        yield from ((shape, tiling, resources) for tiling in within(_WIDE_TILES))
-    if resources.host is None:
-        yield from ((_leanest(shape, resources)[0], tiling, resources) for tiling in deep)
+    shape: Shape
+    tiling: Tiling
+    resources: Resources
 
 
 def _leanest(shape: Shape, resources: Resources) -> tuple[Shape, Resources]:
@@ -70,64 +62,110 @@ def _leanest(shape: Shape, resources: Resources) -> tuple[Shape, Resources]:
     return replace(shape, drops_double=shape.single), replace(resources, frugal=frugal)
 
 
+class _Search:
+    """Every rank tries the same ways in the same order, and all take the same one."""
+
+    def __init__(self, shape: Shape, resources: Resources, team: Team | None) -> None:
+        self.shape, self.resources = shape, resources
+        self.leanest, self.frugal = _leanest(shape, resources)
+        self.ranks = range(resources.ranks) if team is None else [team.rank]
+        self.gather, self.plans = (team or Team()).gather, cache(Plans)
+        self.tilings = list(_tilings(shape, resources))
+        self.deep = self.within(_DEEP_TILES) if shape.single else self.tilings
+
+    def within(self, most: int) -> list[Tiling]:
+        return [t for t in self.tilings if len(t.tiles) <= most * self.resources.ranks]
+
+    def cost(self, way: _Way) -> Cost:
+        each = (Cost(self.plans(way.shape, way.tiling, rank), way.resources) for rank in self.ranks)
+        return max(each, key=lambda cost: cost.stored + cost.staged)
+
+    def first(self, ways: Iterable[_Way], at_once: bool = False) -> Cost | None:
+        for cost in map(self.cost, ways):
+            if all(self.gather(cost.is_lean_enough())) and all(self.gather(cost.fits(at_once))):
+                return cost
+        return None
+
+    def keeping(self) -> Cost | None:
+        """Rebuilding fitted blocks costs more than anything else that memory can save."""
+        shape = replace(self.shape, keeps_fitted=True)
+        ways = [_Way(shape, tiling, self.resources) for tiling in self.deep]
+        if not shape.single:
+            return self.first(ways)
+        ways += [_Way(shape, tiling, self.frugal) for tiling in self.tilings]
+        if not all(self.gather(self.cost(ways[0]).is_lean_enough())):
+            return None
+        partly = self.partly_keeping(_Way(shape, self.deep[-1], self.frugal))
+        return self.first(chain(ways, partly))
+
+    def partly_keeping(self, way: _Way) -> Iterator[_Way]:
+        """With fewer and fewer slabs. Compiling is slow, so one attempt rules out the others."""
+        count, arenas = len(self.cost(way).plans.virtuals.slabs), 0
+        for kept in range(count - 1, int(_WORTH_KEEPING * count), -1):
+            some = way._replace(shape=replace(way.shape, kept_slabs=kept))
+            cost = self.cost(some)
+            if all(self.gather(cost.stored + arenas <= way.resources.device)):
+                yield some
+                arenas = cost.solver - cost.stored
+
+    def unstaged(self) -> Cost | None:
+        """The ways with nothing on the host, and no more than a few tiles if the solve is large."""
+        shape, resources, exact = self.shape, self.resources, self.shape.fitting is None
+        ways = []
+        if exact and shape.single:
+            ways += [_Way(shape, tiling, resources) for tiling in self.within(_WIDE_TILES)]
+        if resources.host is not None:
+            return self.first(ways)
+        ways += [_Way(self.leanest, tiling, resources) for tiling in self.deep]
+        if not (exact and shape.single):
+            return self.first(ways)
+        # Transforming the integrals in batches costs more than any of these savings.
+        frugal = [_Way(self.leanest, tiling, self.frugal) for tiling in self.deep]
+        return self.first(ways + frugal, at_once=True) or self.first(ways)
+
+    def least_staged(self, tiling: Tiling) -> tuple[Cost, bool]:
+        """Compiling is slow. Streaming only adds to the arenas, so one attempt rules out others."""
+        arenas, resources = 0, self.frugal
+        for staging in [tiling] if resources.host is None else _stagings(tiling):
+            cost = self.cost(_Way(self.leanest, staging, resources))
+            need = cost.stored + arenas
+            if staging.resident_tiles:
+                tile = max((chunk.size for chunk in cost.plans.ovvv.chunks), default=0)
+                need += (4 if self.shape.single else 8) * _TILE_BUFFERS * tile
+            if all(self.gather(max(need, cost.overlaps) <= resources.device)):
+                if all(self.gather(cost.fits())):
+                    return cost, True
+                arenas = arenas or sum(cost.arenas)
+        return cost, False
+
+    def last_resort(self) -> Cost:
+        """The leanest shape, in as many tiles and with as much on the host as it takes."""
+        best: tuple[float, Cost] | None = None
+        for tiling in self.tilings:
+            cost, fits = self.least_staged(tiling)
+            if not fits:
+                continue
+            streams = any(self.gather(cost.staged))
+            if best is None and not streams:
+                return cost
+            # More tiles sort more, but leave more of the GPU to what would have to be streamed.
+            seconds = max(self.gather(roofline.seconds(cost.plans, A100)))
+            if best is not None and seconds >= best[0]:
+                break
+            best = seconds, cost
+            if not streams:
+                break
+        return cost if best is None else best[1]
+
+
 def cheapest_fit(shape: Shape, resources: Resources, team: Team | None = None) -> Cost:
     """The fastest plans that fit on every rank or, if none do, the leanest.
 
     With no `team` they are those of the rank that stores the most.
     """
-    ranks = range(resources.ranks) if team is None else [team.rank]
-    gather = (team or Team()).gather
-    plans_of = cache(Plans)
-
-    def cost_of(shape: Shape, tiling: Tiling, resources: Resources) -> Cost:
-        each = (Cost(plans_of(shape, tiling, rank), resources) for rank in ranks)
-        return max(each, key=lambda cost: cost.stored + cost.staged)
-
-    ways = list(_preferred(shape, resources))
-    if shape.single and shape.fitting is None and resources.host is None:
-        # Transforming the integrals in batches costs more than any of these savings.
-        leanest, frugal = _leanest(shape, resources)
-        for way in [*ways, *((leanest, tiling, frugal) for _, tiling, _ in ways)]:
-            cost = cost_of(*way)
-            if all(gather(cost.fits(at_once=True))):
-                return cost
-    for way in ways:
-        cost = cost_of(*way)
-        if all(gather(cost.is_lean_enough())) and all(gather(cost.fits())):
-            return cost
-    shape, resources = _leanest(shape, resources)
-
-    def least_staged(tiling: Tiling) -> tuple[Cost, bool]:
-        # Compiling is slow. Streaming only adds to the arenas, so one attempt rules out others.
-        arenas = 0
-        for staging in [tiling] if resources.host is None else _stagings(tiling):
-            cost = cost_of(shape, staging, resources)
-            need = cost.stored + arenas
-            if staging.resident_tiles:
-                tile = max((chunk.size for chunk in cost.plans.ovvv.chunks), default=0)
-                need += (4 if shape.single else 8) * _TILE_BUFFERS * tile
-            if all(gather(max(need, cost.overlaps) <= resources.device)):
-                if all(gather(cost.fits())):
-                    return cost, True
-                arenas = arenas or sum(cost.arenas)
-        return cost, False
-
-    best: tuple[float, Cost] | None = None
-    for tiling in _tilings(shape, resources):
-        cost, fits = least_staged(tiling)
-        if not fits:
-            continue
-        streams = any(gather(cost.staged))
-        if best is None and not streams:
-            return cost
-        # More tiles sort more, but leave more of the GPU to what would have to be streamed.
-        seconds = max(gather(roofline.seconds(cost.plans, A100)))
-        if best is not None and seconds >= best[0]:
-            break
-        best = seconds, cost
-        if not streams:
-            break
-    return cost if best is None else best[1]
+    search = _Search(shape, resources, team)
+    keeping = search.keeping() if shape.fitting is not None else None
+    return keeping or search.unstaged() or search.last_resort()
 
 
 def is_hopeless(shape: Shape, resources: Resources) -> bool:

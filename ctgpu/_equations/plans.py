@@ -62,6 +62,8 @@ class Shape:
     keeps_fitted: bool = False
     """Whether blocks that could be rebuilt from the fitting factors are held instead."""
 
+    kept_slabs: int | None = None
+    """How many slabs of the vvvv block are among those, if not all."""
     loose: bool = False
     """Whether the tolerance is far above the rounding errors of single precision."""
     drops_double: bool = False
@@ -134,8 +136,9 @@ class Plans:
     @cached_property
     def kept_virtuals(self) -> StoredVirtuals | None:
         """The fitted vvvv block, if it is held. It serves single precision only."""
-        keeps = self.shape.keeps_fitted
-        return StoredVirtuals(self.orbitals, self.tiling, halved=True) if keeps else None
+        if not self.shape.keeps_fitted:
+            return None
+        return StoredVirtuals(self.orbitals, self.tiling, halved=True, count=self.shape.kept_slabs)
 
     @cached_property
     def third_cumulant(self) -> ThirdCumulant:
@@ -258,20 +261,22 @@ class Plans:
 
     # The bare vvvv block
 
-    def _ladder_of(self, virtuals: StoredVirtuals | FittedVirtuals) -> Plan:
-        out = Ladder(self.orbitals)
-        virtuals.ladder(out, self.amplitudes)
-        return self._plan((self.amplitudes, virtuals, out), (out.z,))
-
     @cached_property
     def bare_ladder(self) -> Plan:
         """The `Ladder` of the bare operator. Takes `t`, `virtuals` and the result."""
-        return self._ladder_of(self.virtuals)
+        out = Ladder(self.orbitals)
+        self.virtuals.ladder(out, self.amplitudes)
+        return self._plan((self.amplitudes, self.virtuals, out), (out.z,))
 
     @cached_property
     def single_ladder(self) -> Plan:
-        """The same for single precision, which takes `kept_virtuals` if there are any."""
-        return self._ladder_of(self.kept_virtuals) if self.kept_virtuals else self.bare_ladder
+        """The same for single precision. Any `kept_virtuals` come before `virtuals`."""
+        out, kept = Ladder(self.orbitals), self.kept_virtuals
+        if kept is None:
+            return self.bare_ladder
+        kept.ladder(out, self.amplitudes)
+        self.virtuals.ladder(out, self.amplitudes, first_slab=len(kept.slabs))
+        return self._plan((self.amplitudes, kept, self.virtuals, out), (out.z,))
 
     @cached_property
     def keep_virtuals(self) -> Plan:

@@ -52,9 +52,10 @@ class Transformation:
         self._blocks = Blocks(machine, plans.ovvv, _ovvv_copies(plans), widest)
         self._vvvv = None if virtuals is None else virtuals[SINGLE]
         if plans.kept_virtuals is not None:
-            factors, self._vvvv = self._vvvv, machine.allocate(plans.kept_virtuals, SINGLE)
+            factors, kept = self._vvvv or [], machine.allocate(plans.kept_virtuals, SINGLE)
             with machine.clock("integrals"):
-                machine.run(plans.keep_virtuals, SINGLE, factors or [], self._vvvv)
+                machine.run(plans.keep_virtuals, SINGLE, factors, kept)
+            self._vvvv = kept + factors
         self._late = [machine.backend.empty(self.mean.size, SINGLE) for _ in range(4)]
         self._order = 0
         self.n_commutators = 0

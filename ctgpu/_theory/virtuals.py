@@ -87,7 +87,8 @@ class _Virtuals(Record, ABC):
         """The numbers, among all packed pairs, of those whose larger index is in a slice."""
         positions = first.positions(self.virtual)
         ends = (self.virtual.slice(0, int(end)) for end in (positions[0], positions[-1] + 1))
-        return Space(*(group(self.orbitals.order, (end, end), True).dims for end in ends))
+        low, high = (group(self.orbitals.order, (end, end), True).dims for end in ends)
+        return Space(low, high)
 
     def matrix(self, slab: Slab) -> Layout:
         """The same memory as `shape`, as part of the whole matrix `[P,Q]`."""
@@ -106,15 +107,15 @@ class _Virtuals(Record, ABC):
             parts = [self.orbitals.halving(slab.pair[0])["g"] * part for part in parts]
         return [Recast(part, "efgh", stored, self.matrix(slab)).whole("PQ") for part in parts]
 
-    def ladder(self, out: Ladder, t: Amplitudes) -> None:
-        """Add `v[e,f,g,h] t2[g,h,i,j]`."""
+    def ladder(self, out: Ladder, t: Amplitudes, first_slab: int = 0) -> None:
+        """Add `v[e,f,g,h] t2[g,h,i,j]`, from one slab on."""
         holes = self.orbitals.box("ij")
         whole = layout((self.virtual, self.virtual), holes, (True, True))
         amplitudes = [
             Recast(t.t2["ghij"] + sign * t.t2["ghji"], "ghij", whole, _fused(whole))
             for sign in SIGNS
         ]
-        for indices in self._batches():
+        for indices in self._batches(first_slab):
             products = [Sum() for _ in SIGNS]
             for index in indices:
                 for k, v in enumerate(self._parts(index)):
@@ -130,11 +131,11 @@ class _Virtuals(Record, ABC):
                 out.z["efij"] += z
                 out.z["efji"] += sign * z
 
-    def _batches(self) -> Iterator[range]:
+    def _batches(self, first_slab: int) -> Iterator[range]:
         """The slabs of one rank whose products are unpacked together. The ranks take turns."""
         ranks, count = self.tiling.ranks, len(self.slabs)
         step = ranks * self.together
-        for start in range(0, count, step):
+        for start in range(first_slab, count, step):
             stop = min(start + step, count)
             yield from (range(first, stop, ranks) for first in range(start, stop)[:ranks])
 
@@ -184,10 +185,13 @@ class FittedVirtuals(_Virtuals):
 
 
 class StoredVirtuals(_Virtuals):
-    """The slabs themselves."""
+    """The slabs themselves: all, or the first `count`."""
 
-    def __init__(self, orbitals: Orbitals, tiling: Tiling, halved: bool = False) -> None:
+    def __init__(
+        self, orbitals: Orbitals, tiling: Tiling, halved: bool = False, count: int | None = None
+    ) -> None:
         super().__init__(orbitals, tiling, halved)
+        self.slabs = self.slabs[:count]
         self.together = _TOGETHER if halved else 1
         self.parts: list[list[Tensor]] = []
         """For each slab, the symmetric and the antisymmetric part."""

@@ -55,3 +55,11 @@ def test_benzene_fits_in_half_its_peak_with_a_few_tiles(lean):
     half = estimate_shape(*orbitals, replace(options, max_memory=whole.peak_bytes / 2e6))
     assert half.fits and half.tiles <= 4
     assert half.commutator_flops < 1.1 * whole.commutator_flops
+
+
+@pytest.mark.thorough
+def test_the_more_memory_a_fitted_solve_is_given_the_less_it_rebuilds():
+    options = [Options(backend="numpy", lean=True, max_memory=mb) for mb in (6e3, 8e3, 2e4)]
+    none, some, every = (estimate_shape([12], [6], [240], each, 654) for each in options)
+    assert none.fits and some.fits and every.fits
+    assert none.jacobian_flops > 1.2 * some.jacobian_flops > 1.44 * every.jacobian_flops

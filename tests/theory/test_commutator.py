@@ -98,9 +98,9 @@ def test_a_lean_series_drops_every_transformed_ovvv_block(how):
     compare(RandomSystem(SHAPES["two irreps"], 5), tolerance=tolerance, lean=True, **how)
 
 
-@pytest.mark.parametrize("lean", [False, True])
-def test_fitted_blocks_may_be_kept_for_single_precision(lean):
-    how = {"fitted": True, "keeps_fitted": True, "tiles": 2, "lean": lean}
+@pytest.mark.parametrize(("lean", "slabs"), [(False, None), (True, None), (False, 1), (True, 2)])
+def test_fitted_blocks_may_be_kept_for_single_precision(lean, slabs):
+    how = {"fitted": True, "keeps_fitted": True, "kept_slabs": slabs, "tiles": 3, "lean": lean}
     compare(RandomSystem(SHAPES["two irreps"], 6), single_from=1, tolerance=2e-5, **how)
 
 
