@@ -4,6 +4,7 @@ from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
 
 PLANS = (
+    "_engine.liveness._TASK",
     "_engine.products._WORTH_PACKING",
     "_engine.products._WORTH_SENDING",
     "_equations.plans._WORTH_A_PLAN",

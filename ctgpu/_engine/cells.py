@@ -7,7 +7,8 @@ Each axis has up to three atoms (core, active, virtual). A *cell* is one atom of
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import cache, lru_cache
+from functools import cache, lru_cache, reduce
+from operator import or_
 
 Region = tuple[int, ...]
 _ATOMS = 3
@@ -45,6 +46,12 @@ def union(regions: Iterable[Region]) -> int:
     for region in regions:
         bits |= cells(region)
     return bits
+
+
+def hull(regions: Iterable[Region]) -> Region:
+    """The smallest region, a run of atoms on every axis, that holds them all."""
+    masks = (reduce(or_, axis) for axis in zip(*regions, strict=True))
+    return tuple([(1 << mask.bit_length()) - (mask & -mask) for mask in masks])
 
 
 @lru_cache(maxsize=4096)

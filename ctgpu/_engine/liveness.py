@@ -5,12 +5,17 @@ from __future__ import annotations
 import heapq
 from collections import defaultdict
 from collections.abc import Sequence
+from math import prod
 from typing import NamedTuple
 
-from ctgpu._engine.cells import EVERY, Region, cells, cover, union
+from ctgpu._engine.cells import EVERY, Region, cells, cover, hull, union
 from ctgpu._engine.spaces import Box, meet
 from ctgpu._engine.tensors import Image, Tensor
 from ctgpu._engine.terms import Node, Product, Recast, Sum, Term
+
+_TASK, _PRODUCTS = 3e5, 8
+"""In the time of moving one element: what it takes to compile and start one more task, and how
+many multiplications can be done. Small tasks are merged, dead cells and all, if that is quicker."""
 
 
 class Delivery(NamedTuple):
@@ -96,4 +101,19 @@ class Analysis:
                 chosen = live & read_cells & write_cells
                 live &= ~chosen
                 tasks += [Task(r, read, write) for r in cover(chosen, len(node.labels), free)]
+        if len(tasks) > 1 and not any(task.reads or task.writes for task in tasks):
+            whole = hull([task.region for task in tasks])
+            untiled = not any(cells(whole) & tiled for tiled in (*reads.values(), *writes.values()))
+            if untiled and _effort(node, whole) < sum(_effort(node, t.region) for t in tasks):
+                return [Task(whole, "", "")]
         return tasks
+
+
+def _effort(node: Product, region: Region) -> float:
+    """About what a task costs, in elements moved."""
+    spaces = {x: node.ranges[x].within(mask) for x, mask in zip(node.labels, region, strict=True)}
+    order, left = len(spaces[node.labels[0]].dims), node.left.terms[0].labels
+    k = prod([spaces[x].size for x in node.inner])
+    m = prod([spaces[x].size for x in node.free if x in left])
+    n = prod([spaces[x].size for x in node.free if x not in left])
+    return _TASK + (2 * (m * k + k * n + m * n) + m * n * k / order / _PRODUCTS) / order

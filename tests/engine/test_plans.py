@@ -130,6 +130,7 @@ def test_arithmetic_grows_as_v4_and_fitted_memory_as_v3():
 
 def test_symmetry_divides_the_arithmetic_by_the_square_of_its_order(monkeypatch):
     monkeypatch.setattr("ctgpu._engine.products._WORTH_PACKING", np.inf)
+    monkeypatch.setattr("ctgpu._engine.liveness._TASK", -np.inf)
     plain, symmetric = plans(8, 8, 80), plans(8, 8, 80, order=8)
     assert plain.commutator.flops == pytest.approx(64 * symmetric.commutator.flops, rel=0.01)
     assert len(symmetric.commutator.ops) == len(plain.commutator.ops)
