@@ -11,7 +11,7 @@ PLANS = (
     "_equations.directions._WORTH_TRIMMING",
 )
 """These change how the same numbers are computed."""
-PRECISION = ("_equations.plans._MANY", "_equations.directions._LARGE")
+PRECISION = ("_equations.shape._MANY", "_equations.directions._LARGE")
 """These bring in single precision, at the default tolerance."""
 
 

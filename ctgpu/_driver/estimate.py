@@ -14,7 +14,7 @@ from ctgpu._backends.cuda.cards import CARDS
 from ctgpu._engine.spaces import Space
 from ctgpu._equations import roofline
 from ctgpu._equations.budget import MB, Cost, Resources
-from ctgpu._equations.plans import Shape
+from ctgpu._equations.shape import Shape
 from ctgpu._options import Options
 from ctgpu._reference.ci.densities import density_memory
 from ctgpu._solver.newton import DEEP, SHALLOW

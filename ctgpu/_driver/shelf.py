@@ -6,7 +6,7 @@ from typing import Any
 
 from ctgpu._backends.team import Team
 from ctgpu._equations import budget, economy
-from ctgpu._equations.plans import Shape
+from ctgpu._equations.shape import Shape
 from ctgpu._reference.problem import Problem
 from ctgpu._theory.orbitals import Orbitals
 

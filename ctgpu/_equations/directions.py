@@ -93,7 +93,7 @@ class Directions:
 
         `plans` is then another object.
         """
-        if self.plans.residual.flops < _WORTH_TRIMMING:
+        if machine.team.share(self.plans.residual.flops) < _WORTH_TRIMMING:  # ranks must agree
             return
         spaces, before = list(self.plans.directions), {k: self.matrices(k) for k in self.spectra}
         for k, spectrum in self.spectra.items():

@@ -13,7 +13,8 @@ from ctgpu._backends.team import Team
 from ctgpu._engine.tiling import Tiling
 from ctgpu._equations import roofline
 from ctgpu._equations.budget import Cost, Resources
-from ctgpu._equations.plans import Plans, Shape
+from ctgpu._equations.plans import Plans
+from ctgpu._equations.shape import Shape
 
 _TILE_BUFFERS = 4
 """About how many tiles are on their way to or from the device, or in use there, at a time."""

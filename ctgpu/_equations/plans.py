@@ -15,7 +15,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from copy import copy
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, islice
 from typing import Any
@@ -24,6 +23,7 @@ from ctgpu._engine.plan import Plan
 from ctgpu._engine.spaces import Space
 from ctgpu._engine.tensors import Record, Tensor
 from ctgpu._engine.tiling import Tiling
+from ctgpu._equations.shape import Shape
 from ctgpu._theory.commutator import Commutator, WeightedAmplitudes
 from ctgpu._theory.excitations import (
     EXCITATIONS,
@@ -35,7 +35,6 @@ from ctgpu._theory.excitations import (
     project,
 )
 from ctgpu._theory.operators import Amplitudes, Cumulant, Ladder, Operator, SinglesFactors, TwoBody
-from ctgpu._theory.orbitals import Orbitals
 from ctgpu._theory.quadratic import Quadratic
 from ctgpu._theory.residual import gradient, third_order
 from ctgpu._theory.third_cumulant import ThirdCumulant
@@ -43,52 +42,6 @@ from ctgpu._theory.virtuals import FittedVirtuals, StoredVirtuals
 
 _WORTH_A_PLAN = 1e8
 """The value of `(o v² / g)²` above which skipping ovvv saves more than a compilation takes."""
-_MANY = 2.5e5
-"""The elements of an oovv block above which a series may be in single precision."""
-
-
-@dataclass(frozen=True)
-class Shape:
-    """All that the plans depend on, apart from the tiling."""
-
-    orbitals: Orbitals
-    fitting: Space | None
-    """The fitting functions by irrep, or None for exact integrals."""
-    decomposition: str
-    strong: bool
-    quadratic: bool = False
-    lean: bool = False
-    """Whether the nested commutators drop their ovvv blocks."""
-    keeps_fitted: bool = False
-    """Whether blocks that could be rebuilt from the fitting factors are held instead."""
-
-    kept_slabs: int | None = None
-    """How many slabs of the vvvv block are among those, if not all."""
-    loose: bool = False
-    """Whether the tolerance is far above the rounding errors of single precision."""
-    drops_double: bool = False
-    """Whether a `single` series does without a double-precision copy of exact ovvv and vvvv."""
-
-    @property
-    def rebuilds_ovvv(self) -> bool:
-        """Whether the bare ovvv block is made, tile by tile, whenever it is read."""
-        return self.lean and self.fitting is not None and not self.keeps_fitted
-
-    @property
-    def single(self) -> bool:
-        """Whether the terms are in single precision, which takes enough amplitudes for their
-        rounding errors to cancel. What the residual reads of the first term is computed once more
-        when double precision is asked for."""
-        o, v = self.orbitals.holes.size, self.orbitals.virtual.size
-        return self.loose and (o * v) ** 2 > _MANY * self.orbitals.order
-
-    @property
-    def narrow(self) -> bool:
-        """Whether the bare ovvv and vvvv blocks, or their factors, are in single precision only.
-
-        Fitted ones gain nothing from more: the fit errs a thousand times as much as the rounding.
-        """
-        return self.single and (self.drops_double or self.fitting is not None)
 
 
 class Plans:

@@ -18,7 +18,8 @@ from ctgpu._equations.buffers import DOUBLE, SINGLE, in_both
 from ctgpu._equations.cumulants import cumulants
 from ctgpu._equations.effective import ActiveOperator, ActiveState, active_blocks, turned
 from ctgpu._equations.integrals import store_one_body
-from ctgpu._equations.plans import Plans, Shape
+from ctgpu._equations.plans import Plans
+from ctgpu._equations.shape import Shape
 from ctgpu._equations.transformation import Transformation
 from ctgpu._theory.orbitals import Orbitals
 

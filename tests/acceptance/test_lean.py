@@ -8,7 +8,8 @@ from bench import molecules
 from ctgpu._engine.spaces import Space
 from ctgpu._engine.tiling import Tiling
 from ctgpu._equations.budget import Cost, Resources
-from ctgpu._equations.plans import Plans, Shape
+from ctgpu._equations.plans import Plans
+from ctgpu._equations.shape import Shape
 from ctgpu._theory.orbitals import Orbitals
 from tests.acceptance.references import reference
 

@@ -26,7 +26,7 @@ def traced(mc, **options):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("density_fit", [None, True])
+@pytest.mark.parametrize("density_fit", [None, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_plan_tiles_to_fit_and_keeps_to_the_limit(mc, density_fit):
     whole = ctgpu.solve(mc, frozen=1, backend="numpy", density_fit=density_fit)
     with pytest.raises(ctgpu.MemoryLimitError, match="freeze more") as refusal:

@@ -15,7 +15,8 @@ from ctgpu._engine.plan import Plan
 from ctgpu._engine.spaces import Space
 from ctgpu._engine.tensors import Record, Tensor
 from ctgpu._engine.tiling import Tiling
-from ctgpu._equations.plans import Plans, Shape
+from ctgpu._equations.plans import Plans
+from ctgpu._equations.shape import Shape
 from ctgpu._theory.orbitals import Orbitals
 
 

@@ -16,7 +16,7 @@ def solve(toy, max_steps=50, tolerance=1e-9):
 def test_gmres_reaches_its_target_and_reports_it():
     toy = Toy()
     step, norm = toy.vector(), np.linalg.norm(toy.b)
-    left = Gmres(toy).solve(step, toy.b, norm, 1e-3 * norm)
+    left = Gmres(toy, 16).solve(step, toy.b, norm, 1e-3 * norm)
     assert left <= 1e-3 * norm
     assert np.linalg.norm(toy.b + toy.matrix @ step) == pytest.approx(left, rel=0.02)
 
@@ -24,7 +24,7 @@ def test_gmres_reaches_its_target_and_reports_it():
 def test_gmres_stops_when_the_space_is_exhausted():
     toy = Toy(size=2)
     step = toy.vector()
-    Gmres(toy).solve(step, toy.b, np.linalg.norm(toy.b), 0.0)
+    Gmres(toy, 16).solve(step, toy.b, np.linalg.norm(toy.b), 0.0)
     assert toy.products == 2
     np.testing.assert_allclose(step, toy.solution, atol=1e-6)
 

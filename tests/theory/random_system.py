@@ -11,7 +11,8 @@ from ctgpu._engine.tiling import Tiling
 from ctgpu._equations import integrals
 from ctgpu._equations.buffers import DOUBLE, in_both
 from ctgpu._equations.cumulants import cumulants, mean_field
-from ctgpu._equations.plans import Plans, Shape
+from ctgpu._equations.plans import Plans
+from ctgpu._equations.shape import Shape
 from ctgpu._equations.transformation import Transformation
 from ctgpu._theory.orbitals import Orbitals
 

@@ -10,7 +10,8 @@ from ctgpu._engine.tiling import Tiling
 from ctgpu._equations.buffers import DOUBLE, SINGLE
 from ctgpu._equations.correction import Correction, stored_forms
 from ctgpu._equations.overlaps import Densities
-from ctgpu._equations.plans import Plans, Shape
+from ctgpu._equations.plans import Plans
+from ctgpu._equations.shape import Shape
 from ctgpu._theory.orbitals import Orbitals
 from tests.theory.random_system import RandomSystem
 from tests.twin import quadratic

@@ -47,7 +47,7 @@ def triangle_runs(n: int) -> list[slice]:
     return [slice(k * n // count, (k + 1) * n // count) for k in range(count)]
 
 
-class _Block(NamedTuple):
+class _Sector(NamedTuple):
     """One pair of irreps: its place among the sums, and its rectangles of results."""
 
     place: slice
@@ -68,7 +68,7 @@ class Congruence:
         first, second = np.concatenate([mu, nu]), np.concatenate([nu, mu])
         weights = np.tile(weights / (1 + (mu == nu)), 2)
         p, q = np.maximum(p, q), np.minimum(p, q)
-        self._blocks: list[_Block] = []
+        self._sectors: list[_Sector] = []
         self._wanted, self._size = np.empty(len(p), dtype=np.intp), 0
         entries, n_sums = [], 0
         sectors = 8 * adapted.irreps[p] + adapted.irreps[q]
@@ -86,7 +86,7 @@ class Congruence:
             entries.append((weights[at] * signs[at], n_sums + sums, at % len(mu)))
             place = slice(n_sums, n_sums + left.shape[1] * right.shape[1])
             rectangles = self._rectangles(here, np.cumsum(used)[i] - 1, j, right)
-            self._blocks.append(_Block(place, left, rectangles))
+            self._sectors.append(_Sector(place, left, rectangles))
             n_sums = place.stop
         values, sums, elements = map(np.concatenate, zip(*entries, strict=True))
         self._summing = csr_array((values, (sums, elements)), shape=(n_sums, len(mu)))
@@ -110,7 +110,7 @@ class Congruence:
         """The results `[pq, k]` for the elements `[mu nu, k]`."""
         count = matrices.shape[1]
         summed, results = self._summing @ matrices, np.empty((self._size, count))
-        for place, left, rectangles in self._blocks:
+        for place, left, rectangles in self._sectors:
             half = left @ summed[place].reshape(left.shape[1], -1)
             half = half.reshape(len(left), -1, count)
             for run, right, into in rectangles:

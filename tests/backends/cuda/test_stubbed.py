@@ -14,7 +14,7 @@ CASES = {
     "lean, quadratic, fitted": LARGE | {"lean": True, "quadratic": True, "density_fit": True},
     "strong": WATER | {"contraction": "strong", "overlap": "cumulant"},
     "large overlaps": WATER | {"cas": [2, 18]},
-    "streamed": LARGE | {"max_memory": 1100},  # less than vvvv and the allowance take
+    "streamed": LARGE | {"max_memory": 700},  # less than vvvv and the allowance take
 }
 
 
