@@ -1,6 +1,7 @@
 """Gives a small molecule the treatment that only pays for a large one."""
 
 from contextlib import ExitStack, contextmanager
+from math import inf
 from unittest.mock import patch
 
 PLANS = (
@@ -19,5 +20,5 @@ PRECISION = ("_equations.shape._MANY", "_equations.directions._LARGE")
 def as_if_large(thresholds=PLANS + PRECISION):
     with ExitStack() as stack:
         for name in thresholds:
-            stack.enter_context(patch(f"ctgpu.{name}", 0))
+            stack.enter_context(patch(f"ctgpu.{name}", -inf))
         yield

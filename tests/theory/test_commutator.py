@@ -162,7 +162,7 @@ def test_a_series_in_single_precision_computes_its_first_term_again_in_double(ho
 @pytest.mark.parametrize("tiles", [0, 2])
 def test_a_lean_term_with_its_earlier_ovvv_block_is_whole(tiles):
     with as_if_large():
-        series = RandomSystem(SHAPES["two irreps"], 10).transformation(loose=True, tiles=tiles)
+        series = RandomSystem(([1, 0], [1, 1], [3, 4]), 10).transformation(loose=True, tiles=tiles)
         found, flops = [], []
         for borrows in (False, True):
             series.flops.clear()
@@ -205,7 +205,7 @@ def test_any_distribution_of_orbitals(order, orbitals, tiles, fitted):
 @pytest.mark.parametrize("tiles", [0, 2])
 def test_a_lean_term_lacks_only_its_ovvv_block(monkeypatch, tiles):
     monkeypatch.setattr("ctgpu._equations.plans._WORTH_A_PLAN", 0)
-    monkeypatch.setattr("ctgpu._engine.liveness._TASK", 0)
+    monkeypatch.setattr("ctgpu._engine.liveness._TASK", -np.inf)
     series = RandomSystem(SHAPES["two irreps"], 4).transformation(tiles=tiles)
     totals, flops = [], []
     for lean in (False, True):
