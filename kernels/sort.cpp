@@ -14,9 +14,10 @@ constexpr int64_t kTile = 32768;          // elements of the target that stay in
 constexpr int64_t kSmallestChunk = 1024;  // elements
 constexpr int64_t kChunksWanted = 8;
 constexpr int64_t kTiny = 4;  // blocks up to this size are listed element by element
-constexpr int64_t kStoredTriangles = 1 << 20;  // elements
-constexpr int64_t kStepCost = 24;              // of starting a loop nest, in elements
-constexpr int64_t kWorkPerThread = 6000;       // elements
+// Elements. The steps of a triangle take nearly as much room as its data, so few are stored.
+constexpr int64_t kStoredTriangles = 1 << 17;
+constexpr int64_t kStepCost = 24;         // of starting a loop nest, in elements
+constexpr int64_t kWorkPerThread = 6000;  // elements
 constexpr int64_t kFar = std::numeric_limits<int32_t>::max();
 
 int64_t volume(const Box& box) {

@@ -22,6 +22,8 @@ MB = 1e6
 _TRANSFORM_COPIES, _TRANSFORM_TASKS = 2, 0.2
 """In units of its result: the most that the integral transformation takes, and what its threads
 and tables do."""
+_MOVED_PER_BYTE = 256, 64
+"""The elements sorted for each byte of loop nests, as measured without symmetry and in D2h."""
 _LEAN_SHARE = 0.1
 """The share of its memory that a lean solve may spend on fitted ovvv and vvvv blocks."""
 
@@ -94,7 +96,16 @@ class Cost:
     def solver(self) -> int:
         """The iterations, on the device."""
         own = sum(4 * plan.kept for plan in self.plans.jacobian())
-        return self.stored + sum(self.arenas) + own
+        return self.stored + sum(self.arenas) + own + self.instructions
+
+    @property
+    def instructions(self) -> int:
+        """The loop nests of a CPU's sorts. Those of a small solve are within the workspace."""
+        plans = self.plans
+        if self.resources.host is not None or not plans.skips_ovvv:
+            return 0
+        moved = sum(plan.moved for plan in {*plans.in_double(), *plans.in_single()})
+        return moved // _MOVED_PER_BYTE[plans.orbitals.order > 1]
 
     @cached_property
     def overlaps(self) -> int:
