@@ -13,7 +13,7 @@ def main() -> None:
         "| GPU, GB | tiles | used, GB | on the host, GB | streamed by each commutator, GB ", end=""
     )
     print("| estimate for an A100, s |\n" + "|--:" * 6 + "|")
-    for gigabytes in (80, 40, 24):
+    for gigabytes in (40, 24, 16):
         options = Options.parse({"backend": "cuda", "max_memory": 1e3 * gigabytes})
         plan = estimate_shape([12], [6], [240], options, n_electrons=(3, 3))
         sizes = (plan.solver_bytes, plan.staged_bytes, plan.streamed_bytes)
