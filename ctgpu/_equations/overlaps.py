@@ -87,16 +87,17 @@ class Overlap:
         for (i, j), text in self.excitation.overlap.items():
             if self.extent or ((i, j) == (0, 0) and not self.boxes[0]):
                 self._fill(between(i, j), text, i, j)
-                for lower, upper in (
-                    zip(between(j, i), between(i, j), strict=True) if i != j else ()
-                ):
-                    lower[...] = upper.T
+                if i != j:
+                    for lower, upper in zip(between(j, i), between(i, j), strict=True):
+                        lower[...] = upper.T
         return matrices
 
     def ordering(self) -> list[Array]:
         """By irrep, the singles (rows) that normal ordering adds to each double (columns)."""
         matrices = [self.backend.xp.zeros((at[1], at[-1] - at[1])) for at in self.starts]
-        for j, text in self.excitation.ordering.items() if self.extent else ():
+        if not self.extent:
+            return matrices
+        for j, text in self.excitation.ordering.items():
             pairs = zip(matrices, self.starts, strict=True)
             self._fill([m[:, at[j] - at[1] : at[j + 1] - at[1]] for m, at in pairs], text, 0, j)
         return matrices

@@ -41,7 +41,7 @@ class Adapted:
             self.signs[h] = present * np.sign((c * c[leaders]).sum(axis=1))
 
 
-def triangle_runs(n: int) -> list[slice]:
+def _triangle_runs(n: int) -> list[slice]:
     """The rows of a triangle in runs, long enough for BLAS, whose rectangles cover little else."""
     count = max(1, n // _RUN)
     return [slice(k * n // count, (k + 1) * n // count) for k in range(count)]
@@ -96,7 +96,7 @@ class Congruence:
     ) -> list[tuple[slice, Real, slice]]:
         """Cover the results `here`, which pair row `i` of the left side with row `j` of `right`."""
         rectangles = []
-        for run in triangle_runs(int(i.max()) + 1):
+        for run in _triangle_runs(int(i.max()) + 1):
             inside = (i >= run.start) & (i < run.stop)
             rows, columns = i[inside] - run.start, j[inside]
             low, high = int(columns.min()), int(columns.max()) + 1
