@@ -2,31 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from html import escape
 from math import isfinite
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pyscf.data import nist
 
-from ctgpu._backends import select
 from ctgpu._equations.diagnosis import Kept
 from ctgpu._equations.effective import ActiveOperator, ActiveState
 from ctgpu._equations.properties import Solution
-from ctgpu._equations.transformation import Transformation
 from ctgpu._errors import ConvergenceError, InputError, is_integer
+from ctgpu._expectation import DivergentSeriesError, expectation_values
 from ctgpu._hamiltonian import EffectiveHamiltonian
 from ctgpu._reference.states import Character
-from ctgpu._solver.series import sum_series
 from ctgpu._summary import summary
 
 JSON_VERSION = 1
-_PROPERTY_TOLERANCE = 1e-9
 _SHOWN_AMPLITUDES = 5
 _DEGENERATE = 1e-7
+
+
+class NaturalCut(NamedTuple):
+    """How many natural virtual orbitals, of all, had an occupation above the threshold."""
+
+    threshold: float
+    kept: int
+    total: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +59,9 @@ class Details:
     numbers: Sequence[int] | None = None
     """What the user calls each of the caller's orbitals, if not its index."""
     numbering: str = "nearest reference orbitals, from 0"
+    parts: Mapping[str, float] = field(default_factory=dict)
+    """Named additive parts of the correlation energy, in the order in which they are shown."""
+    natural_virtuals: NaturalCut | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +100,15 @@ class Result:
     _details: Details = field(repr=False)
     _stats: dict[str, Any] = field(repr=False)
 
+    @property
+    def parts(self) -> dict[str, float]:
+        """The corrections that `e_corr` includes, by name. The rest of it is plain L-CTSD.
+
+        The names are `"quadratic"`, `"relaxation"`, `"pairs"`, `"triples"` and `"increment"`, as
+        far as the method has them. With `root="each"` it is empty: see `state(k).parts`.
+        """
+        return {} if self._details.solves else {k: float(x) for k, x in self._details.parts.items()}
+
     def state(self, root: int) -> Result:
         """After `root="each"`, the result of one state, as `root=root` would have given it."""
         solves = self._details.solves
@@ -127,22 +144,11 @@ class Result:
         a stack of them such as `mol.intor("int1e_r")`, which gives an array.
         """
         self._hamiltonian()
-        solution = self._details.solution
-        matrices = _checked_operator(operator, len(solution.amplitudes.orbitals))
-        flat = matrices.reshape(-1, *matrices.shape[-2:])
-        # Each is scaled to order one, so that one tolerance serves any units.
-        scales = [float(np.abs(matrix).max()) or 1.0 for matrix in flat]
-        symmetric = ((m + m.T) / (2 * scale) for m, scale in zip(flat, scales, strict=True))
-
-        def summed(series: Transformation) -> None:
-            if not np.isfinite(sum_series(series, _PROPERTY_TOLERANCE, 0.0).remainder):
-                raise ConvergenceError("The series for this operator does not converge.", self)
-
-        backend = select.get_backend(self.backend, lambda line: None)
-        with backend.session():
-            transformed = solution.transformed(backend, symmetric, summed)
-            values = np.array([each.expectation(self._details.state) for each in transformed])
-        values = (values * scales).reshape(matrices.shape[:-2])
+        details = self._details
+        try:
+            values = expectation_values(operator, details.solution, details.state, self.backend)
+        except DivergentSeriesError as error:
+            raise ConvergenceError(str(error), self) from None
         return values if values.ndim else float(values)
 
     def _numbered(self, numbers: Sequence[int], numbering: str) -> Result:
@@ -197,13 +203,15 @@ class Result:
     def _as_dict(self) -> dict[str, Any]:
         """For JSON. `docs/formats.md` describes it."""
         plain = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        details = self._details
+        details, cut = self._details, self._details.natural_virtuals
         occupations = np.linalg.eigvalsh(details.state.d1)[::-1].clip(0, 2)
         return {
             "format": "ctgpu result",
             "version": JSON_VERSION,
             **plain,
             "e_states": list(self.e_states),
+            "parts": self.parts,
+            "natural_virtuals": cut and cut._asdict(),
             "label": details.label,
             "method": details.method,
             "orbitals": details.spaces,
@@ -226,18 +234,3 @@ def lowest_state(energies: Sequence[float], solves: Sequence[Result | None]) -> 
         if not isfinite(energies[first]):
             return first
     return int(np.argmax(np.asarray(energies) < np.nanmin(energies) + _DEGENERATE))
-
-
-def _checked_operator(operator: ArrayLike, n: int) -> NDArray[np.float64]:
-    try:
-        matrices = np.asarray(operator)
-    except ValueError:
-        matrices = np.asarray(None)
-    if matrices.dtype.kind not in "fiub" or not np.isfinite(matrices).all():
-        raise InputError("The operator must be an array of real, finite numbers.")
-    if matrices.shape[-2:] != (n, n):
-        raise InputError(
-            f"The operator has shape {matrices.shape}, but the reference's basis has {n} "
-            f"functions. Give a matrix of shape ({n}, {n}), or a stack of them."
-        )
-    return matrices.astype(np.float64)

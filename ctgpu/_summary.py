@@ -36,6 +36,13 @@ def summary(result: Data, verbose: bool, numbering: str, doubtful: list[int]) ->
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 
+_PARTS = {
+    "quadratic": "quadratic correction (Q)",
+    "relaxation": "relaxation of the reference",
+    "pairs": "fourth-order pairs",
+    "triples": "triples (T)",
+    "increment": "dropped virtual orbitals, at second order",
+}
 _SHARED = [
     '  These states share one transformation. A solve for each, root="each" (--root each), is',
     "  usually more accurate, except near an avoided crossing.",
@@ -54,6 +61,18 @@ def _heading(result: Data) -> list[str]:
         f"  {method['decomposition'].upper()} decomposition, {method['truncation']} truncation "
         f"(tau_s {method['tau_s']:g}, tau_d {method['tau_d']:g}), {method['overlap']} overlap, "
         f"{method['contraction']} contraction",
+        *_natural_virtuals(result),
+    ]
+
+
+def _natural_virtuals(result: Data) -> list[str]:
+    cuts = [x["natural_virtuals"] for x in result["solves"] or [result] if x]
+    if not all(cuts):
+        return []
+    kept = " to ".join(map(str, sorted({f(cut["kept"] for cut in cuts) for f in (min, max)})))
+    return [
+        f"  {kept} of {cuts[0]['total']} natural virtual orbitals kept "
+        f"(occupations above {cuts[0]['threshold']:g})"
     ]
 
 
@@ -76,7 +95,16 @@ def _energies(result: Data) -> list[str]:
         rows.append(("unrelaxed", result["e_unrelaxed"]))
     rows.append(("total", result["e_tot"]))
     lines = [f"  {f'E({label})':<15}{energy:18.8f} Eh" for label, energy in rows]
+    lines[2:2] = _parts(result)
     return ["  averaged over the states"] * bool(result["states"]) + lines
+
+
+def _parts(result: Data) -> list[str]:
+    """What the correlation energy is made of."""
+    parts = result["parts"]
+    rows = [(result["e_corr"] - sum(parts.values()), "singles and doubles")] * bool(parts)
+    rows += [(energy, _PARTS.get(name, name)) for name, energy in parts.items()]
+    return [f"    {'of which' * (k == 0):<13}{e:18.8f} Eh  {x}" for k, (e, x) in enumerate(rows)]
 
 
 def _states(result: Data) -> list[str]:
