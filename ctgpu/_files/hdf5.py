@@ -13,6 +13,16 @@ from ctgpu._errors import CTError, InputError
 from ctgpu._files.text import PathLike, atomic
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
+MALFORMED = (
+    ArithmeticError,
+    AttributeError,
+    LookupError,
+    OSError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
+"""What a missing or malformed entry of a file may raise."""
 
 
 @contextmanager
@@ -33,13 +43,5 @@ def reading(path: PathLike, damaged: Callable[[Exception], InputError]) -> Itera
             yield file
     except CTError:
         raise
-    except (
-        ArithmeticError,
-        AttributeError,
-        LookupError,
-        OSError,
-        RuntimeError,
-        TypeError,
-        ValueError,
-    ) as error:
+    except MALFORMED as error:
         raise damaged(error) from None

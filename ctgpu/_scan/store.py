@@ -10,13 +10,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ctgpu._errors import InputError
-from ctgpu._files import hdf5
+from ctgpu._files.envelope import Envelope
 from ctgpu._files.text import PathLike
 from ctgpu._scan.carry import Carry
 from ctgpu._scan.curve import Point
 
-FORMAT, VERSION = "ctgpu scan", 1
+_ENVELOPE = Envelope("ctgpu scan", 1, "scan")
 _ARRAYS = ("orbitals", "density", "ci")
 
 
@@ -43,8 +42,7 @@ def save(path: PathLike, progress: Progress) -> None:
     points = {index: asdict(point) for index, point in progress.points.items()}
     known = {"identity": progress.identity, "cas": progress.cas, "held": progress.held}
     text = json.dumps({**known, "points": points})
-    with hdf5.replacing(path) as file:
-        file.attrs.update(format=FORMAT, version=VERSION)
+    with _ENVELOPE.writing_hdf5(path) as file:
         file.create_dataset("json", data=np.frombuffer(text.encode(), np.uint8), fletcher32=True)
         starts = file.create_group("starts")
         for index, carry in progress.starts.items():
@@ -59,19 +57,9 @@ def load(path: PathLike, identity: dict[str, Any]) -> Progress:
     identity = json.loads(json.dumps(identity))
     if not Path(path).exists():
         return Progress(identity)
-    cure = "remove it, or choose another `checkpoint`"
-    damaged = InputError(f"{path} is damaged, or is not the checkpoint of a scan; {cure}")
-    with hdf5.reading(path, lambda error: damaged) as file:
-        if file.attrs.get("format") != FORMAT:
-            raise InputError(f"{path} is not the checkpoint of a scan; {cure}")
-        if file.attrs["version"] > VERSION:
-            raise InputError(f"{path} was written by a newer ctgpu; upgrade, or {cure}")
+    with _ENVELOPE.reading_hdf5(path) as file:
         saved = json.loads(file["json"][()].tobytes())
-        theirs = saved["identity"]
-        if other := [key for key in identity | theirs if theirs.get(key) != identity.get(key)]:
-            raise InputError(
-                f"{path} belongs to another scan, which differs in {', '.join(other)}; {cure}"
-            )
+        _ENVELOPE.require_own(path, saved["identity"], identity)
         points = {int(index): _point(point) for index, point in saved["points"].items()}
         starts = {int(index): _carry(group) for index, group in file["starts"].items()}
         cas = saved.get("cas")
