@@ -54,11 +54,12 @@ def first_molecule(frames: Frames, first: Real, given: Given, options: Options) 
     """The molecule of a file, at the coordinates of its `first` frame in ångström."""
     names = {key: dict(given.get(key, ())) for key in ("basis", "ecp")}
     for key, table in names.items():
-        if absent := sorted(set(table) - {"default", *frames.symbols}):
+        if absent := sorted(set(table) - {"default", *map(mole.element_of, frames.symbols)}):
             raise InputError(f"`{key}` names {absent[0]}, which is not in the molecule")
     charge, spin = charge_and_spin(frames, given.get("charge"), given.get("spin"))
     cartesian, symmetry = given.get("cartesian", False), given.get("symmetry", True)
-    mol = mole.build(frames.symbols, first, **names, charge=charge, spin=spin, cartesian=cartesian)
+    state: dict[str, Any] = {"charge": charge, "spin": spin, "masses": frames.masses}
+    mol = mole.build(frames.symbols, first, **names, **state, cartesian=cartesian)
     chosen = recipe(given, casscf=True)
     # Finding the symmetry of a large molecule is slow, so try the highest first.
     require_room(mol, 8 if symmetry else 1, chosen.n_active, options, "dry_run" in given)

@@ -28,6 +28,8 @@ class Stated:
     pair: tuple[int, int] | None = None
     """A comment of two small numbers, which may or may not be a charge and a multiplicity."""
     bohr: bool | None = None
+    irrep: str | None = None
+    """Of the state, in lower case."""
 
 
 class Comment:
@@ -47,6 +49,7 @@ class Comment:
             spin=self._number(("spin",)),
             pair=(int(pair[1]), int(pair[2])) if pair else None,
             bohr=True if unit.startswith("bohr") else False if unit.startswith("ang") else None,
+            irrep=self._entries.get("irrep", "").replace("p", "'").replace("''", '"') or None,
         )
 
     @property

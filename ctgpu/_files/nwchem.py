@@ -49,10 +49,18 @@ class BasisFile:
         self._core: dict[str, int] = {}
         self._section, self._new_set = "BASIS", False
         self._block: _Block | None = None
+        self._opened: tuple[int, str] | None = None
         for number, line in enumerate(lines, start=1):
             self._new_set |= bool(_HEADING.match(line))
             if text := re.split(r"[#!]", line, maxsplit=1)[0].strip():
                 self._read(number, text)
+        if self._opened is not None:
+            line, section = self._opened
+            raise self._fault(
+                line,
+                f"this {section} section has no END, so the file may be cut short; if it is "
+                "whole, add that line",
+            )
         self._close()
 
     def shells(self, element: str) -> list[Any]:
@@ -86,6 +94,7 @@ class BasisFile:
         if words[0] in ("BASIS", "ECP", "SO", "END"):
             self._close()
             self._section, self._new_set = ("BASIS" if words[0] == "END" else words[0]), True
+            self._opened = None if words[0] == "END" else (line, words[0])
             self.cartesian |= words[0] == "BASIS" and "CARTESIAN" in words
         elif _OTHER_FORMAT.match(text):
             raise self._fault(line, "this is another program's format; save the basis as NWChem's")

@@ -1,8 +1,9 @@
-"""Reading XYZ files of one frame or many. Only symbols and numbers come out."""
+"""Reading XYZ files of one frame or many, and writing one. Only symbols and numbers come out."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,13 +13,19 @@ from ctgpu._arrays import Real
 from ctgpu._errors import InputError, warn
 from ctgpu._files import limits
 from ctgpu._files.comment import Comment, Stated
+from ctgpu._files.isotopes import commonest_mass, isotope_mass, isotope_name
 from ctgpu._files.labels import Label, read_label
-from ctgpu._files.text import PathLike, plain_number, read_lines
+from ctgpu._files.text import PathLike, atomic, plain_number, read_lines
 
 _COUNT = re.compile(r"(\d{1,9})(\s+(atoms?\b|[#!]).*|[\s,;]*)", re.IGNORECASE | re.ASCII)
 _CHARGE_AND_MULTIPLICITY = re.compile(r"([-+]?\d{1,2})[\s,]+([1-9]\d?)", re.ASCII)
 _WHOLE = re.compile(r"[-+]?\d+", re.ASCII)
 _STATE = re.compile(r"cha?rge?|spin|mult", re.IGNORECASE)
+# What ORCA allows after the coordinates: a mass, and changes to the Hamiltonian.
+_OWN_MASS = re.compile(r"(?:^| )m(?:ass)? ?[= ] ?([-+.\d]\S*)", re.IGNORECASE)
+_OWN_HAMILTONIAN = re.compile(
+    r"(?:^| )(z ?[= ] ?[\d.]+|(?:new|add|del)(?:gto|ecp))\b", re.IGNORECASE
+)
 # In ångström. An atom this near to another is no metal, and no noble gas unless that is hydrogen.
 _COVALENT = 1.56
 
@@ -29,12 +36,15 @@ class Frames:
 
     name: str
     symbols: tuple[str, ...]
+    """As PySCF spells them: a ghost is `GHOST-H`."""
     coordinates: Real
     """`[frame, atom, axis]`, in the file's unit."""
     places: tuple[int, ...]
     """The place of each atom among the lines of its frame, from 0."""
     stated: Stated
     mentions_bohr: bool
+    masses: tuple[float | None, ...]
+    """In daltons, of each atom for which the file gives an isotope or a mass."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +53,7 @@ class _Atom:
     word: str
     label: Label
     position: list[float]
+    mass: float | None = None
 
 
 def read_xyz(path: PathLike) -> Frames:
@@ -57,24 +68,88 @@ def read_xyz(path: PathLike) -> Frames:
         frames.append(atoms)
         said.append(stated)
         where = f"{name}, line {start + 1}: frame {len(frames)} must have the"
-        if [x.label.element for x in atoms] != [x.label.element for x in frames[0]]:
+        if [_kind(x) for x in atoms] != [_kind(x) for x in frames[0]]:
             raise InputError(f"{where} atoms of the first, in the same order")
         if replace(stated, pair=None) not in (Stated(), replace(said[0], pair=None)):
             raise InputError(f"{where} charge, spin and unit of the first")
     places = tuple(k for k, atom in enumerate(frames[0]) if atom.label.element)
-    if not places:
-        raise InputError(f"{name} has only dummy atoms")
+    if all(frames[0][k].label.ghost for k in places):
+        raise InputError(f"{name} has only dummy atoms or ghosts")
     _refuse_rivals([frames[0][k] for k in places])
     if layout[0][1].periodic:
         warn(f"{name} describes a periodic cell; its atoms are taken as one isolated molecule")
     return Frames(
         name=name,
-        symbols=tuple(str(frames[0][k].label.element) for k in places),
+        symbols=tuple(str(frames[0][k].label.symbol) for k in places),
         coordinates=np.array([[frame[k].position for k in places] for frame in frames]),
         places=places,
         stated=said[0] if len({x.pair for x in said}) == 1 else replace(said[0], pair=None),
         mentions_bohr=layout[0][1].mentions_bohr,
+        masses=_masses(name, [frames[0][k] for k in places]),
     )
+
+
+def write_xyz(
+    path: PathLike, symbols: Sequence[str], coordinates: Real, masses: Sequence[float], comment: str
+) -> None:
+    """One frame, in ångström. Masses get a column unless the symbols, with D and T, imply them."""
+    names = [isotope_name(x, mass) for x, mass in zip(symbols, masses, strict=True)]
+    labels = [name if name in ("D", "T") else x for name, x in zip(names, symbols, strict=True)]
+    table = np.asarray(coordinates)
+    if any(
+        x not in ("D", "T") and abs(mass - commonest_mass(x)) > 1e-5
+        for x, mass in zip(labels, masses, strict=True)
+    ):
+        table = np.column_stack([table, masses])
+        comment += " Properties=species:S:1:pos:R:3:masses:R:1"
+    rows = zip(labels, table, strict=True)
+    lines = [f"{label:<2}" + "".join(f"{x:z18.10f}" for x in row) for label, row in rows]
+    with atomic(path) as temporary:
+        temporary.write_text("\n".join([str(len(lines)), comment, *lines, ""]), encoding="utf-8")
+
+
+def _kind(atom: _Atom) -> tuple[str | None, float | None]:
+    return atom.label.symbol, atom.mass or atom.label.isotope
+
+
+def _masses(name: str, atoms: list[_Atom]) -> tuple[float | None, ...]:
+    """Numbers before symbols are mass numbers if all can be, but not in a force field's names."""
+    prefixed = {
+        k: isotope_mass(str(x.label.element), x.label.prefix)
+        for k, x in enumerate(atoms)
+        if x.label.prefix is not None
+    }
+    counts = all(atoms[k].label.prefix == k + 1 for k in prefixed)
+    if any(x.label.placed for x in atoms) or (counts and None in prefixed.values()):
+        prefixed = {}
+    elif None in prefixed.values():
+        word = next(atoms[k].word for k, mass in prefixed.items() if mass is None)
+        warn(
+            f"{name}: {word!r} is no known isotope, so numbers before symbols are ignored; a mass "
+            "can be given as in C@11.0114"
+        )
+        prefixed = {}
+    elif sum(atoms[k].label.element == "H" for k in prefixed) > 1 and any(
+        atoms[k].label.prefix == 1 for k in prefixed
+    ):
+        warn(f"{name}: 1H, 2H and 3H are read as isotopes; if they only count atoms, write H1, H2")
+    return tuple(
+        None if x.label.ghost else _mass(x) or prefixed.get(k) for k, x in enumerate(atoms)
+    )
+
+
+def _mass(atom: _Atom) -> float | None:
+    """The mass on an atom's line or in its label, where a whole number is a mass number."""
+    element, given = str(atom.label.element), atom.label.isotope
+    if atom.mass is not None or given is None:
+        return atom.mass
+    mass = given if given % 1 else isotope_mass(element, int(given))
+    if mass is None or not 0 < mass < 1000:
+        raise InputError(
+            f"{atom.where}: no isotope of {element} is known to have the mass {given:g}; give the "
+            "mass in daltons with its decimals, as in C@11.0114"
+        )
+    return mass
 
 
 def starts_frame(line: str) -> bool:
@@ -154,7 +229,7 @@ def _named(word: str) -> bool:
 
 
 def _words(line: str) -> list[str]:
-    words = line.replace("\u2212", "-").replace(";", " ").split()
+    words = line.replace("\u2212", "-").replace(";", " ").replace(" :", ":").split()
     if len(words) < 4 and line.count(",") >= 3:
         words = " ".join(words).replace(",", " ").split()
     return [bare for word in words if (bare := word.rstrip(",").strip('"'))]
@@ -178,7 +253,10 @@ def _frame(
             raise InputError(f"{where}: expected {wanted}, not {lines[row][:60]!r}")
     if columns is None:
         first = _first_coordinate(table)
-        return [_atom(where, x[0], x[first : first + 3]) for where, x in table.items()], stated
+        return [
+            _with_extras(_atom(where, x[0], x[first : first + 3]), " ".join(x[first + 3 :]))
+            for where, x in table.items()
+        ], stated
 
     def total(column: str) -> float | None:
         """ASE keeps a molecule's charge and spin as sums over its atoms."""
@@ -192,11 +270,32 @@ def _frame(
         label = read_label(words[columns.get("species", [named])[0]])
         if label is not None and atoms[-1].label.element not in (label.element, label.rival):
             raise InputError(f"{where}: the species and the atomic number disagree")
+        if label is not None and label.element == atoms[-1].label.element:
+            atoms[-1] = replace(atoms[-1], label=replace(label, rival=atoms[-1].label.rival))
+        if mass := columns.get("masses") or columns.get("mass"):
+            atoms[-1] = _weighing(atoms[-1], words[mass[0]])
     if stated.charge is None:
         stated = replace(stated, charge=total("initial_charges") or None)
     if stated.unpaired is None and stated.spin is None:
         stated = replace(stated, unpaired=abs(total("initial_magmoms") or 0) or None)
     return atoms, stated
+
+
+def _with_extras(atom: _Atom, rest: str) -> _Atom:
+    """Apply what follows an atom's coordinates."""
+    if (match := _OWN_HAMILTONIAN.search(rest)) is not None:
+        raise InputError(
+            f"{atom.where}: {match[1]!r} changes one atom's charge, basis or potential, which "
+            "ctgpu cannot; remove it, and set `basis` or `ecp` for the element"
+        )
+    return atom if (match := _OWN_MASS.search(rest)) is None else _weighing(atom, match[1])
+
+
+def _weighing(atom: _Atom, word: str) -> _Atom:
+    mass = plain_number(word)
+    if mass is None or not (0 < mass < 1000 or atom.label.symbol not in ELEMENTS[1:]):
+        raise InputError(f"{atom.where}: {word[:40]!r} is no mass in daltons")
+    return replace(atom, mass=mass)
 
 
 def _first_coordinate(table: dict[str, list[str]]) -> int:

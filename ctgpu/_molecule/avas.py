@@ -86,7 +86,9 @@ def _minimal(mol: gto.Mole) -> gto.Mole:
     """
     heavy = {x: "cc-pvtz-pp" for x in mol.elements if gto.charge(x) > 38}
     settings = {"unit": "Bohr", "cart": mol.cart, "spin": None, "verbose": 0}
-    return gto.M(atom=mol._atom, basis="minao", ecp=heavy, **settings)
+    atoms = [(x if gto.charge(x) else "X", position) for x, position in mol._atom]
+    basis = {x: "minao" for x, _ in atoms if x != "X"}  # a ghost has no orbitals to label
+    return gto.M(atom=atoms, basis=basis, ecp=heavy, **settings)
 
 
 def _projector(mf: Any, labels: Sequence[str]) -> Real:

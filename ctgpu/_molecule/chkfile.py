@@ -18,7 +18,13 @@ from ctgpu._files import hdf5, limits
 from ctgpu._files.text import PathLike
 from ctgpu._molecule.cas import converge, survey, vectors
 from ctgpu._molecule.meanfield import hamiltonian
-from ctgpu._molecule.mole import require_spin, require_within_limits, with_symmetry
+from ctgpu._molecule.mole import (
+    masses_of,
+    require_spin,
+    require_within_limits,
+    set_masses,
+    with_symmetry,
+)
 from ctgpu._molecule.partition import Start, choose, core_size, irrep_number, irreps_of
 from ctgpu._molecule.recipe import Recipe
 
@@ -127,6 +133,9 @@ class Chkfile:
             **tables,
         )
         require_within_limits(mol)
+        if saved.get("nucprop"):
+            mol.nucprop = dict(saved["nucprop"])
+            set_masses(mol, masses_of(mol))
         if "nelecas" in self._data and self._data["nelecas"].shape == (2,):
             mol.spin = int(np.subtract(*self._data["nelecas"]))
         mol.spin = abs(mol.spin)

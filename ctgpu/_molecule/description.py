@@ -7,13 +7,13 @@ from typing import Any
 
 from pyscf import gto
 
+from ctgpu._molecule.mole import atom_names, masses_of
 from ctgpu._molecule.recipe import Recipe
 
 
 def describe(mol: gto.Mole, recipe: Recipe) -> dict[str, Any]:
     """For JSON. What an FCIDUMP file does not say is None."""
     ghosts = [atom for atom in range(mol.natm) if gto.is_ghost_atom(mol.atom_symbol(atom))]
-    counts = Counter(x for atom, x in enumerate(mol.elements) if atom not in ghosts)
     labels = {mol.atom_symbol(atom): atom for atom in range(mol.natm)}
     cores = {
         label: {"name": _name(mol.ecp or mol.pseudo, label), "electrons": mol.atom_nelec_core(atom)}
@@ -21,7 +21,8 @@ def describe(mol: gto.Mole, recipe: Recipe) -> dict[str, Any]:
         if atom not in ghosts and {label, mol.elements[atom]} & {*mol._ecp, *mol._pseudo}
     }
     return {
-        "formula": "".join(x + str(n) * (n > 1) for x, n in counts.items()) or None,
+        "formula": formula(mol) or None,
+        "masses": masses_of(mol) if mol.nucprop else None,
         "ghost_atoms": len(ghosts),
         "charge": int(mol.charge) if mol.natm else None,
         "spin": int(mol.spin),
@@ -37,12 +38,25 @@ def describe(mol: gto.Mole, recipe: Recipe) -> dict[str, Any]:
     }
 
 
+def formula(mol: gto.Mole) -> str:
+    """In Hill's order: carbon, hydrogen and then by the alphabet; with no carbon, all by that."""
+    pairs = zip(mol.elements, atom_names(mol), strict=True)
+    counts = Counter(pair for pair in pairs if gto.charge(pair[0]))
+    first = {"C": "0", "H": "1"} if "C" in mol.elements else {}
+    order = sorted(counts, key=lambda x: (first.get(x[0], x[0]), x[1] != x[0], x[1]))
+    return "".join(
+        (f"[{name}]" if name[0].isdigit() else name) + str(n) * (n > 1)
+        for (_, name), n in ((x, counts[x]) for x in order)
+    )
+
+
 def molecule_lines(facts: dict[str, Any]) -> list[str]:
     """What `describe` returns, for a terminal."""
     state = f"2S = {facts['spin']}, {facts['electrons']} electrons"
     if facts["formula"] is None:
         return [f"Integrals: {facts['basis_functions']} orbitals, {state}"]
-    ghosts = f" and {facts['ghost_atoms']} ghost atoms" * bool(facts["ghost_atoms"])
+    ghosts = f" and {facts['ghost_atoms']} ghost atom" * bool(facts["ghost_atoms"])
+    ghosts += "s" * (facts["ghost_atoms"] > 1)
     charge = f"{facts['charge']:+d}" if facts["charge"] else "0"
     size = f"{facts['basis_functions']}{' Cartesian' * facts['cartesian']} functions"
     cores = [

@@ -13,6 +13,9 @@ from ctgpu._arrays import Real
 from ctgpu._errors import InputError, warn
 from ctgpu._files import limits
 from ctgpu._files.basis_sets import BasisSet
+from ctgpu._files.isotopes import commonest_mass, isotope_name
+from ctgpu._files.text import PathLike
+from ctgpu._files.xyz import write_xyz
 from ctgpu._molecule.potentials import potential_for
 from ctgpu._reference.symmetry import ABELIAN_SUBGROUP, GROUPS
 
@@ -27,27 +30,34 @@ def build(
     charge: int = 0,
     spin: int | None = None,
     cartesian: bool = False,
+    masses: Sequence[float | None] = (),
 ) -> gto.Mole:
     """Build a silent molecule without symmetry, from coordinates in ångström.
 
     `basis` and `ecp` give a name for each element, or for `"default"`. A basis set that was made
-    for a core potential brings it along, unless `ecp` has another for that element.
+    for a core potential brings it along, unless `ecp` has another for that element. A ghost has
+    its element's basis and no potential.
     """
     require_apart(coordinates)
     sets = {name: BasisSet(name) for name in {*basis.values(), *ecp.values()}}
     shells, potentials = {}, {}
-    for element in sorted(set(symbols)):
+    for symbol in sorted(set(symbols)):
+        element = element_of(symbol)
         name, named = (table.get(element, table.get("default")) for table in (basis, ecp))
         if name is None:
             raise InputError(f"no basis set is given for {element}; set `basis`, such as cc-pvdz")
-        shells[element] = sets[name].for_pyscf(element)
+        shells[symbol] = sets[name].for_pyscf(element)
+        if symbol != element:
+            continue
         chosen = None if named is None else sets[named]
         if potential := potential_for(element, sets[name], chosen, required=element in ecp):
             potentials[element] = potential
-    if "default" in ecp and not any(map(sets[ecp["default"]].potential, set(symbols))):
+    real = {symbol for symbol in symbols if gto.charge(symbol)}
+    if "default" in ecp and not any(map(sets[ecp["default"]].potential, real)):
         raise InputError(f"{ecp['default']!r} names no core potential for any of these elements")
     atoms = list(zip(symbols, coordinates.tolist(), strict=True))
     mol = gto.M(atom=atoms, basis=shells, ecp=potentials, spin=None, cart=cartesian, verbose=0)
+    set_masses(mol, masses)
     require_within_limits(mol)
     for name in dict.fromkeys(basis.values()):
         file = sets[name].file
@@ -59,6 +69,47 @@ def build(
         raise InputError(f"a `charge` of {charge} leaves no electrons")
     require_spin(n_electrons, mol.spin, mol.nao)
     return mol
+
+
+def element_of(symbol: str) -> str:
+    """Such as `H` for `GHOST-H2`."""
+    return str(gto.mole._std_symbol_without_ghost(symbol))
+
+
+def set_masses(mol: gto.Mole, masses: Sequence[float | None]) -> None:
+    """Put masses in `mol.nucprop`, by atom from 1, if any is given.
+
+    Every atom then gets one. PySCF would weigh the others by a charge that a potential has lowered.
+    """
+    if any(mass is not None for mass in masses):
+        pairs = enumerate(zip(mol.elements, masses, strict=True), 1)
+        mol.nucprop = {k: {"mass": mass or commonest_mass(x)} for k, (x, mass) in pairs}
+
+
+def masses_of(mol: gto.Mole) -> list[float]:
+    """In daltons: those in `mol.nucprop`, and otherwise of the commonest isotopes."""
+    masses = []
+    for atom, element in enumerate(mol.elements):
+        keys = (atom + 1, str(atom + 1), mol.atom_symbol(atom), element)  # JSON makes keys text
+        own = next((mol.nucprop[key] for key in keys if key in (mol.nucprop or {})), {})
+        masses.append(float(own.get("mass", commonest_mass(element))))
+    return masses
+
+
+def atom_names(mol: gto.Mole) -> list[str]:
+    """The symbol of each atom, or of its isotope: `O`, `D`, `13C`."""
+    return [isotope_name(x, mass) for x, mass in zip(mol.elements, masses_of(mol), strict=True)]
+
+
+def save_geometry(
+    path: PathLike, mol: gto.Mole, spin: int, irrep: str | None = None, remark: str = ""
+) -> None:
+    """An XYZ file that reads back with the same isotopes, charge, spin (2S) and irrep."""
+    facts = [f"charge={mol.charge}", f"multiplicity={spin + 1}"]
+    if irrep is not None:  # quotes would end a value of extended XYZ
+        facts.append("irrep=" + irrep.replace('"', "pp").replace("'", "p"))
+    comment = " ".join([*facts, remark]).strip()
+    write_xyz(path, mol.elements, mol.atom_coords(unit="Angstrom"), masses_of(mol), comment)
 
 
 def require_within_limits(mol: gto.Mole) -> None:

@@ -45,10 +45,10 @@ def test_the_files_charge_is_used_and_stated(shell):
     found = shell.json("run oh.xyz -b sto-3g")
     anion = scf.RHF(gto.M(atom=OH, charge=-1, verbose=0)).run().e_tot
     assert found["e_ref"] == pytest.approx(anion, abs=1e-8)
-    facts = {"formula": "OH", "charge": -1, "spin": 0, "electrons": 10, "core_potentials": []}
+    facts = {"formula": "HO", "charge": -1, "spin": 0, "electrons": 10, "core_potentials": []}
     assert (facts | {"basis": {"O": "sto-3g", "H": "sto-3g"}}).items() <= found["reference"].items()
     assert shell("run oh.xyz -b sto-3g --dry-run").stdout.startswith(
-        "Molecule: OH, charge -1, 2S = 0, 10 electrons\n"
+        "Molecule: HO, charge -1, 2S = 0, 10 electrons\n"
         "Basis: sto-3g, 6 functions; no core potential\n"
     )
 

@@ -67,6 +67,8 @@ def test_the_modifiers_of_pyscf_apply_to_a_file(path):
         ("S\n 0.4 1.0\n", "line 1: expected an element and a shell"),
         ("H 0\nS 1 1.00\n 0.4 1.0\n****\n", "line 1: this is another program's format"),
         ("H library 6-31g\n", "line 1: give a library's basis set by its name"),
+        (TEXT.removesuffix("END\n"), "line 2: this BASIS section has no END"),
+        (TEXT + "ECP\nLi nelec 2\nLi ul\n2 1.0 0.0\n", "this ECP section has no END"),
         (BARE + HYDROGEN, "lists a shell of H twice"),
         (TEXT + 'BASIS "cd basis"\nH S\n 0.4 1.0\nEND', "a second basis set for H"),
     ],
