@@ -17,7 +17,7 @@ class Species(NamedTuple):
     group: str
     charge: int
     core: dict[str, int]
-    """The orbitals below the active space. All of them are frozen."""
+    """The orbitals below the active space. In `SPECIES` all of them are frozen."""
     active: dict[str, int]
 
 

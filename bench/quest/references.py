@@ -16,17 +16,20 @@ BASIS = "aug-cc-pvtz"
 
 
 def reference(excitation: Excitation) -> Any:
+    return averaged(_species(excitation), excitation.average, excitation.extra)
+
+
+def averaged(species: Species, average: str, extra: tuple[str, ...] = ()) -> Any:
     """Started in a small basis, whose low virtual orbitals are not diffuse."""
-    name = hashlib.sha256(repr((SPECIES[excitation.species], excitation.average)).encode())
+    name = hashlib.sha256(repr((species, average, extra)).encode())
     path = OUT / "quest" / f"{name.hexdigest()[:12]}.npy"
-    mc = _casscf(excitation, BASIS)
+    mc = _casscf(species, average, len(extra), BASIS)
     if path.exists():
         orbitals = np.load(path)
     else:
-        species = _species(excitation)
-        small = _casscf(excitation, "6-31+g" if excitation.extra else "6-31g")
+        small = _casscf(species, average, len(extra), "6-31+g" if extra else "6-31g")
         small._scf.kernel()
-        active = Counter(species.active) + Counter(excitation.extra)
+        active = Counter(species.active) + Counter(extra)
         small.conv_tol = 1e-7
         small.kernel(small.sort_mo_by_irrep(dict(active), species.core, small._scf.mo_coeff))
         orbitals = _projected(small, mc.mol)
@@ -36,7 +39,7 @@ def reference(excitation: Excitation) -> Any:
         mc.fcisolver.orbsym = _paired(mc, orbitals)
     mc.kernel(orbitals)
     if not mc.converged:
-        raise RuntimeError(f"the CASSCF of {excitation} did not converge")
+        raise RuntimeError(f"the CASSCF of {species.atoms} over {average} did not converge")
     path.parent.mkdir(parents=True, exist_ok=True)
     np.save(path, np.asarray(mc.mo_coeff))
     return mc
@@ -58,8 +61,8 @@ def _species(excitation: Excitation) -> Species:
     return species._replace(group="C2v", active=active)
 
 
-def _casscf(excitation: Excitation, basis: str) -> Any:
-    species, listed = _species(excitation), excitation.average.split()
+def _casscf(species: Species, average: str, extra: int, basis: str) -> Any:
+    listed = average.split()
     states = [state.strip("()") for state in listed]
     weights = np.array([not state.startswith("(") for state in listed], dtype=float)
     spin = int(states[0][0]) - 1
@@ -71,7 +74,7 @@ def _casscf(excitation: Excitation, basis: str) -> Any:
         symmetry=species.group,
         verbose=0,
     )
-    n_active = sum(species.active.values()) + len(excitation.extra)
+    n_active = sum(species.active.values()) + extra
     mc = mcscf.CASSCF(scf.RHF(mol), n_active, mol.nelectron - 2 * sum(species.core.values()))
     solvers = []
     for state, count in Counter(states).items():
