@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import subprocess
 import tempfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -11,8 +12,7 @@ from typing import Any
 import numpy as np
 from pyscf import fci
 
-from bench.molcas import _pymolcas
-from bench.timing import RunError, kernels
+from bench.timing import RunError, environment, kernels
 
 _SAME_REFERENCE = 2e-5
 _LARGEST_FULL_SPECTRUM = 4
@@ -22,7 +22,7 @@ _LARGEST_FULL_SPECTRUM = 4
 def energies(states: Sequence[Any], frozen: int) -> list[float]:
     """The single-state CASPT2, with the default IPEA shift, of CASCIs that share their orbitals."""
     mol = states[0].mol
-    text = ["&GATEWAY", *_basis(mol), "&SEWARD"]
+    text = ["&SEWARD", *_basis(mol), "noguessorb"]
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         (folder / "start.orb").write_text(_orbitals(mol, np.asarray(states[0].mo_coeff)))
@@ -33,13 +33,23 @@ def energies(states: Sequence[Any], frozen: int) -> list[float]:
             text += [f"ciroot={root} {root} 1", "cimx=200"]
             text += ["&CASPT2", f"frozen={frozen}", f"multistate=1 {root}", "maxiter=100"]
         (folder / "caspt2.input").write_text("\n".join(text) + "\n")
-        lines = _pymolcas(folder, "caspt2", {"OMP_NUM_THREADS": "1"} | kernels()[0])
-    output = "".join(line for _, line in lines)
+        setting = {"OMP_NUM_THREADS": "1", "MOLCAS_WORKDIR": scratch} | kernels()[0]
+        setting["MOLCAS_MEM"] = str(_megabytes(states[0]))
+        command = ["pymolcas", "caspt2.input"]
+        done = subprocess.run(command, cwd=folder, env=environment(setting), capture_output=True)
+    output = done.stdout.decode(errors="replace")
+    if done.returncode:
+        raise RunError(f"OpenMolcas ended with status {done.returncode}:\n{output[-2000:]}")
     found = re.findall(r"Reference energy: +(\S+).*?Total energy: +(\S+)", output, re.DOTALL)
     for mc, (reference, _) in zip(states, found, strict=True):
         if abs(float(reference) - mc.e_tot) > _SAME_REFERENCE:
             raise RunError(f"OpenMolcas's reference is at {reference}, and PySCF's at {mc.e_tot}")
     return [float(total) for _, total in found]
+
+
+def _megabytes(mc: Any) -> int:
+    """The modules clear what they are given, which would be most of a small run's time."""
+    return 100 + (mc.mol.nao**4 + 200 * mc.ncas**6) // 400_000
 
 
 def _place(mc: Any) -> int:
@@ -95,6 +105,10 @@ def _orbitals(mol: Any, orbitals: np.ndarray) -> str:
     lines = ["#INPORB 2.2", "#INFO", "* from PySCF", f"{0:8}{1:8}{0:8}", f"{n:8}", f"{n:8}", "#ORB"]
     for k, orbital in enumerate(orbitals[order].T, start=1):
         lines.append(f"* ORBITAL{1:5}{k:5}")
-        cells = [f" {c:21.14E}" for c in orbital.round(15)]
-        lines += ("".join(cells[start : start + 5]) for start in range(0, n, 5))
-    return "\n".join(lines) + "\n"
+        lines += _rows(orbital)
+    return "\n".join([*lines, "#OCC", "* OCCUPATION NUMBERS", *_rows(np.zeros(n))]) + "\n"
+
+
+def _rows(values: np.ndarray) -> list[str]:
+    cells = [f" {value:21.14E}" for value in values.round(15)]
+    return ["".join(cells[start : start + 5]) for start in range(0, len(cells), 5)]

@@ -63,7 +63,11 @@ def _states(reference: Any) -> list[Any]:
         found = list(zip(spins, reference.ci, reference.e_states, strict=True))
     else:
         size, found = reference.ncas, [(reference.nelecas, reference.ci, reference.e_tot)]
+    plain = scf.hf.RHF(mf.mol)  # an ROHF's field has two spins, which NEVPT2 cannot take
+    plain._eri = mf._eri
     return [
-        mcscf.casci.CASCI(mf, size, electrons).set(mo_coeff=orbitals, ci=np.array(ci), e_tot=energy)
+        mcscf.casci.CASCI(plain, size, electrons).set(
+            mo_coeff=orbitals, ci=np.array(ci), e_tot=energy
+        )
         for electrons, ci, energy in found
     ]
