@@ -6,10 +6,10 @@ import inspect
 import textwrap
 from collections.abc import Callable
 from dataclasses import fields
-from typing import Any, TypeVar
+from typing import Any, TypeVar, Unpack
 
 from ctgpu._driver import pipeline, ranks
-from ctgpu._options import DECLARED, Options
+from ctgpu._options import DECLARED, Keywords, Options
 from ctgpu._result import Result
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -34,7 +34,7 @@ def _spelling_out_options(function: _Function) -> _Function:
 
 
 @_spelling_out_options
-def solve(mc: Any, **options: Any) -> Result:
+def solve(mc: Any, **options: Unpack[Keywords]) -> Result:
     """Add dynamic correlation to a reference by L-CTSD: `E = <exp(-A) H exp(A)>`.
 
     Args:

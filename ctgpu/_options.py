@@ -1,7 +1,7 @@
 """The options of a solve.
 
-Each is declared here and nowhere else. The signature and the help of `solve`, the attributes of
-`LCTSD` and the command line's flags are all made from these fields.
+Each is declared in `Options`. The signature and the help of `solve`, the attributes of `LCTSD` and
+the command line's flags are all made from its fields. `Keywords` repeats their types for editors.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, fields
 from difflib import get_close_matches
 from math import isfinite
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
@@ -21,6 +21,14 @@ from ctgpu._files.text import PathLike
 from ctgpu._theory.truncation import Truncation
 
 _SMALLEST_TOLERANCE = 1e-12
+_USUAL_OCCUPATION, _LARGEST_OCCUPATION = 1e-4, 0.1
+
+_BOTH = {"quadratic": True, "frozen": "auto", "density_fit": True}
+PRESETS: dict[str, dict[str, Any]] = {
+    "quick": {**_BOTH, "lean": True, "natural_virtuals": 2e-4},
+    "accurate": {**_BOTH, "triples": True, "natural_virtuals": 5e-5},
+}
+"""Programs rely on their energies, so a released preset never changes."""
 
 
 class Declaration(NamedTuple):
@@ -43,6 +51,13 @@ def _option(default: Any, help: str, kind: Any = None, **traits: bool) -> Any:
 class Options:
     """Checked options. `frozen`, `root` and `density_fit` are checked against the reference."""
 
+    preset: str | None = _option(
+        None,
+        'Sets the options that are not given. "quick" is lean L-CTSD(Q) with natural_virtuals=2e-4,'
+        ' and "accurate" L-CTSD(QT) with 5e-5. Both freeze the chemical core and fit the integrals.',
+        tuple(PRESETS),
+        stored_if_set=True,
+    )
     backend: str = _option(
         "auto",
         'Where to run. "cuda" never falls back to the CPU, and "auto" logs its choice.',
@@ -62,6 +77,21 @@ class Options:
         False,
         "L-CTSD(Q): keep the three-body terms that diffuse bases and metals need. Recommended.",
         bool,
+        method=True,
+        stored_if_set=True,
+    )
+    triples: bool = _option(
+        False,
+        "L-CTSD(QT): add the fourth-order pairs and triples, at the cost of (T). It implies the "
+        "quadratic correction and one relaxation.",
+        bool,
+        method=True,
+        stored_if_set=True,
+    )
+    natural_virtuals: bool | float | None = _option(
+        None,
+        "Solve in the natural virtual orbitals whose occupation is above this, and take the others "
+        "at second order. True is 1e-4.",
         method=True,
         stored_if_set=True,
     )
@@ -130,14 +160,41 @@ class Options:
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Options:
         """Options from keywords, or an `InputError` that names the one at fault."""
-        options = cls(**{name: checked(name, value) for name, value in given.items()})
-        if options.quadratic and (needed := options.against_quadratic()):
-            name, value = next(iter(needed.items()))
-            raise InputError(
-                f'quadratic=True needs {name}="{value}", not "{getattr(options, name)}". '
-                "Leave out one of the two options."
-            )
+        chosen = {name: checked(name, value) for name, value in given.items()}
+        chosen = cls(**chosen)._from_preset(chosen.get("quadratic") is False) | chosen
+        if chosen.get("triples"):
+            chosen = {"quadratic": True, **chosen, "relax": chosen.get("relax") or "once"}
+        options = cls(**chosen)
+        needs: dict[str, dict[str, Any]] = {
+            "triples": {"quadratic": True, "relax": "once", **options.against_quadratic()},
+            "quadratic": options.against_quadratic(),
+            "natural_virtuals": {"contraction": "full"},
+        }
+        for option, needed in needs.items():
+            for name, value in needed.items():
+                if getattr(options, option) and getattr(options, name) != value:
+                    raise InputError(
+                        f"{option}={getattr(options, option)} needs {name}={_quoted(value)}, not "
+                        f"{_quoted(getattr(options, name))}. Leave out one of the two options."
+                    )
         return options
+
+    def _from_preset(self, not_quadratic: bool) -> dict[str, Any]:
+        """What the preset sets, less what the options that were given rule out."""
+        ruled_out = set()
+        if not_quadratic or self.against_quadratic():
+            ruled_out |= {"quadratic", "triples"}
+        if self.relax == "iterate":
+            ruled_out.add("triples")
+        if self.contraction == "strong":
+            ruled_out.add("natural_virtuals")
+        offered = PRESETS.get(self.preset or "", {})
+        return {name: value for name, value in offered.items() if name not in ruled_out}
+
+    def is_preset(self, name: str) -> bool:
+        """Whether an option has its preset's value, and so yields to what a reference lacks."""
+        offered, value = PRESETS.get(self.preset or "", {}), getattr(self, name)
+        return name in offered and type(value) is type(offered[name]) and value == offered[name]
 
     def against_quadratic(self) -> dict[str, str]:
         """The options that rule out the quadratic correction, with the values that it needs."""
@@ -147,7 +204,7 @@ class Options:
     @property
     def label(self) -> str:
         """The name of the method, for logs, tables and plots."""
-        return "lean " * self.lean + "L-CTSD" + "(Q)" * self.quadratic
+        return "lean " * self.lean + "L-CTSD" + ("(QT)" if self.triples else "(Q)" * self.quadratic)
 
     @property
     def thresholds(self) -> Truncation:
@@ -172,12 +229,56 @@ class Options:
         return chosen | {"tau_s": self.thresholds.tau_s, "tau_d": self.thresholds.tau_d}
 
 
+class Keywords(TypedDict, total=False):
+    """The options as type checkers see them. A test holds these equal to the fields above."""
+
+    preset: str | None
+    backend: str
+    frozen: int | Sequence[int] | str | None
+    root: int | str | None
+    quadratic: bool
+    triples: bool
+    natural_virtuals: bool | float | None
+    lean: bool
+    decomposition: str
+    truncation: str
+    tau_s: float | None
+    tau_d: float | None
+    overlap: str
+    contraction: str
+    singles: bool
+    density_fit: bool | str | dict[str, Any] | None
+    relax: str | None
+    conv_tol: float
+    max_steps: int
+    max_memory: float | None
+    checkpoint: PathLike | None
+    comm: Any
+    verbose: int | None
+
+
 DECLARED: dict[str, Declaration] = {x.name: x.metadata["declared"] for x in fields(Options)}
 
 
 def _suggestion(given: Any, names: Iterable[str]) -> str:
     close = get_close_matches(str(given).lower(), names, n=1, cutoff=0.5)
     return f" Did you mean {close[0]!r}?" if close else f" Choose from {', '.join(names)}."
+
+
+def _quoted(value: Any) -> str:
+    return f'"{value}"' if isinstance(value, str) else str(value)
+
+
+def _occupation(value: Any) -> float | None:
+    """The threshold of the natural virtual orbitals, or None if all are kept."""
+    if isinstance(value, bool | np.bool_):
+        return _USUAL_OCCUPATION if value else None
+    if not (isinstance(value, Real) and 0 <= float(value) <= _LARGEST_OCCUPATION):
+        raise InputError(
+            f"natural_virtuals must be True, False or an occupation from 0 to {_LARGEST_OCCUPATION}"
+            f", such as 2e-4, not {value!r}."
+        )
+    return float(value) or None
 
 
 def checked(name: str, value: Any) -> Any:
@@ -204,6 +305,8 @@ def checked(name: str, value: Any) -> Any:
         if not isinstance(value, bool | np.bool_):
             raise InputError(f"{name} must be True or False, not {value!r}.")
         return bool(value)
+    if name == "natural_virtuals":
+        return _occupation(value)
     if name == "checkpoint" and not (isinstance(value, str | os.PathLike) and os.fspath(value)):
         raise InputError(f"checkpoint must be a file name, not {value!r}.")
     if name == "comm" and not all(hasattr(value, x) for x in ("Get_rank", "Allreduce")):

@@ -16,7 +16,7 @@ PACKAGE = Path(ctgpu.__file__).parent
 _BELOW_EQUATIONS = {"_theory", "_reference", "_engine", "_backends"}
 _RECORDS = {"_options", "_result"}
 _BELOW_DRIVER = _BELOW_EQUATIONS | _RECORDS | {"_equations", "_solver"}
-_BELOW_FRONT_DOORS = _BELOW_DRIVER | {"_driver", "_molecule"}
+_BELOW_FRONT_DOORS = _BELOW_DRIVER | {"_driver", "_molecule", "_carry", "_gradient"}
 ALLOWED = {
     "_files": set(),
     "_backends": set(),
@@ -27,6 +27,8 @@ ALLOWED = {
     "_solver": set(),
     "_molecule": {"_reference", "_backends"},
     "_driver": _BELOW_DRIVER,
+    "_carry": {"_molecule", "_reference"},
+    "_gradient": _BELOW_DRIVER | {"_driver"},
     "_scan": _BELOW_FRONT_DOORS,
     "_structure": _BELOW_FRONT_DOORS | {"_scan"},
 }

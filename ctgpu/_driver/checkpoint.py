@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,14 +11,13 @@ import numpy as np
 
 from ctgpu._arrays import Real
 from ctgpu._equations.amplitudes import Snapshot
-from ctgpu._errors import InputError, warn
-from ctgpu._files import hdf5
+from ctgpu._files.envelope import Envelope, Saver, checksum, require_checksum
 from ctgpu._files.text import PathLike, require_writable
 from ctgpu._options import Options
 from ctgpu._reference.problem import Problem
 from ctgpu._solver.newton import Step
 
-FORMAT, VERSION = "ctgpu checkpoint", 1
+_ENVELOPE = Envelope("ctgpu checkpoint", 1, "problem")
 _ARRAYS = ("orbitals", "amplitudes", "fock_spectrum", "occupations")
 _SAME_ENERGY, _SAME_SPECTRUM = 1e-6, 1e-3
 """How far a reference that was converged anew may differ from the stored one."""
@@ -29,13 +28,8 @@ class Saved(NamedTuple):
 
     step: Step
     amplitudes: Snapshot
-
-
-def _digest(header: str, arrays: dict[str, Real]) -> str:
-    digest = hashlib.sha256(header.encode())
-    for name in _ARRAYS:
-        digest.update(np.ascontiguousarray(arrays[name], dtype="<f8").data)
-    return digest.hexdigest()
+    sums: Mapping[str, Real] = {}
+    """Partial sums of a correction to these amplitudes, by name."""
 
 
 class Checkpoint:
@@ -56,9 +50,11 @@ class Checkpoint:
             "fock_spectrum": np.linalg.eigvalsh(problem.fock),
             "occupations": np.sort(problem.occupations),
         }
-        self._warned = False
+        self._saver = Saver()
 
-    def save(self, step: Step, amplitudes: Snapshot) -> None:
+    def save(
+        self, step: Step, amplitudes: Snapshot, sums: Mapping[str, Real] | None = None
+    ) -> None:
         """Replace the file atomically. If that fails, the old one stays and the solve goes on."""
         header = json.dumps(
             {
@@ -72,27 +68,29 @@ class Checkpoint:
             }
         )
         arrays = {"orbitals": amplitudes.orbitals, "amplitudes": amplitudes.values, **self.spectra}
-        try:
-            with hdf5.replacing(self.path) as file:
-                file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
-                file.attrs["header"] = np.bytes_(header)
-                file.attrs["sha256"] = np.bytes_(_digest(header, arrays))
-                for name, array in arrays.items():
-                    file[name] = array
-        except (OSError, InputError) as error:
-            if not self._warned:
-                warn(
-                    f"Step {step.index} could not be saved to {self.path} ({error}). What was "
-                    "saved before is intact, and the solve goes on. Make room for later steps."
-                )
-            self._warned = True
+        digest = checksum(header, (arrays[name] for name in _ARRAYS))
+        with (
+            self._saver.trying(f"Step {step.index}", self.path),
+            _ENVELOPE.writing_hdf5(self.path, np.bytes_) as file,
+        ):
+            file.attrs.update(header=np.bytes_(header), sha256=np.bytes_(digest))
+            file.update(arrays)
+            for name, array in (sums or {}).items():
+                entry = file.create_dataset(f"sums/{name}", data=array)
+                entry.attrs["sha256"] = np.bytes_(checksum(digest + name, [array]))
 
     def load(self) -> Saved | None:
         """What the file holds, or None if there is none. Any other file is refused."""
         if not self.path.exists():
             return None
-        with hdf5.reading(self.path, self._damaged) as file:
-            header, arrays = self._read(file)
+        with _ENVELOPE.reading_hdf5(self.path) as file:
+            text, digest = (bytes(file.attrs[name]).decode() for name in ("header", "sha256"))
+            arrays = {name: file[name][()] for name in _ARRAYS}
+            require_checksum(digest, text, arrays.values())
+            sums = {name: entry[()] for name, entry in file.get("sums", {}).items()}
+            for name, array in sums.items():
+                require_checksum(file["sums"][name].attrs["sha256"], digest + name, [array])
+            header = json.loads(text)
             core, active, virtual = map(tuple, header["counts"])
             amplitudes = Snapshot((core, active, virtual), arrays["orbitals"], arrays["amplitudes"])
             if not amplitudes.is_whole():
@@ -100,45 +98,17 @@ class Checkpoint:
             step = Step(
                 header["step"], header["e_corr"], header["residual"], 0.0, header["converged"]
             )
-            difference = self._difference(header, arrays)
-        if difference:
-            raise self._refusal(f"belongs to another problem: {difference}")
-        return Saved(step, amplitudes)
+            self._require_own(header, arrays)
+        return Saved(step, amplitudes, sums)
 
-    def _damaged(self, error: Exception) -> InputError:
-        return self._refusal(f"is damaged, or is not a checkpoint ({error})")
-
-    def _read(self, file: Any) -> tuple[dict[str, Any], dict[str, Real]]:
-        if file.attrs.get("format") != FORMAT.encode():
-            raise self._refusal("is not a ctgpu checkpoint")
-        version = int(file.attrs["version"])
-        if version > VERSION:
-            raise self._refusal(
-                f"has format version {version}, from a newer ctgpu than this one, which reads "
-                f"up to version {VERSION}; upgrade ctgpu to resume it"
-            )
-        header = bytes(file.attrs["header"]).decode()
-        arrays = {name: file[name][()] for name in _ARRAYS}
-        if file.attrs["sha256"] != _digest(header, arrays).encode():
-            raise ValueError("its checksum is wrong")
-        return json.loads(header), arrays
-
-    def _difference(self, header: dict[str, Any], arrays: dict[str, Real]) -> str:
-        for name in self.identity | header["identity"]:
-            # An option that a file does not name has its default.
-            default = getattr(Options, name, None)
-            theirs, ours = (x.get(name, default) for x in (header["identity"], self.identity))
-            if theirs != ours:
-                return f"it has {name} = {theirs!r}, not {ours!r}"
+    def _require_own(self, header: dict[str, Any], arrays: dict[str, Real]) -> None:
+        _ENVELOPE.require_own(
+            self.path, header["identity"], self.identity, lambda name: getattr(Options, name, None)
+        )
         if not abs(header["e_ref"] - self.e_ref) < _SAME_ENERGY:
-            return f"its reference energy is {header['e_ref']:.8f}, not {self.e_ref:.8f}"
+            raise _ENVELOPE.foreign(
+                self.path, f"its reference energy: {header['e_ref']:.8f}, not {self.e_ref:.8f}"
+            )
         for name, values in self.spectra.items():
             if not np.allclose(arrays[name], values, rtol=0, atol=_SAME_SPECTRUM):
-                return "its orbital energies or occupations differ"
-        return ""
-
-    def _refusal(self, reason: str) -> InputError:
-        return InputError(
-            f"The checkpoint {self.path} {reason}. It has been left untouched. To start afresh, "
-            "give another path or move it away."
-        )
+                raise _ENVELOPE.foreign(self.path, "its orbital energies or occupations")

@@ -1,11 +1,12 @@
 import inspect
 import pickle
 from dataclasses import FrozenInstanceError, asdict
+from typing import get_type_hints
 
 import pytest
 
 import ctgpu
-from ctgpu._options import Options
+from ctgpu._options import Keywords, Options
 
 
 @pytest.mark.parametrize(
@@ -23,6 +24,13 @@ from ctgpu._options import Options
         ({"singles": "no"}, "True or False"),
         ({"checkpoint": 3}, "file name"),
         ({"comm": 4}, "communicator"),
+        ({"preset": "quik"}, "Did you mean 'quick'"),
+        ({"natural_virtuals": 120}, "an occupation"),
+        ({"natural_virtuals": float("nan")}, "an occupation"),
+        ({"natural_virtuals": True, "contraction": "strong"}, 'needs contraction="full"'),
+        ({"triples": True, "quadratic": False}, "needs quadratic=True"),
+        ({"triples": True, "relax": "iterate"}, 'needs relax="once"'),
+        ({"triples": True, "overlap": "cumulant"}, 'triples=True needs overlap="exact"'),
     ],
 )
 def test_bad_options_are_refused_before_the_reference_is_read(options, message):
@@ -33,6 +41,31 @@ def test_bad_options_are_refused_before_the_reference_is_read(options, message):
 def test_the_signature_has_the_defaults_of_the_options():
     parameters = inspect.signature(ctgpu.solve).parameters.values()
     assert {p.name: p.default for p in parameters if p.kind == p.KEYWORD_ONLY} == asdict(Options())
+
+
+def test_type_checkers_see_the_options_as_they_are_declared():
+    assert get_type_hints(Keywords) == get_type_hints(Options)
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"preset": "quick"}, ("lean L-CTSD(Q)", "auto", True, 2e-4, None)),
+        ({"preset": "accurate"}, ("L-CTSD(QT)", "auto", True, 5e-5, "once")),
+        ({"preset": "accurate", "triples": False}, ("L-CTSD(Q)", "auto", True, 5e-5, None)),
+        ({"preset": "accurate", "quadratic": False}, ("L-CTSD", "auto", True, 5e-5, None)),
+        ({"preset": "quick", "contraction": "strong"}, ("lean L-CTSD", "auto", True, None, None)),
+        (
+            {"preset": "quick", "lean": False, "frozen": 0, "natural_virtuals": False},
+            ("L-CTSD(Q)", 0, True, None, None),
+        ),
+        ({"triples": True, "natural_virtuals": True}, ("L-CTSD(QT)", 0, None, 1e-4, "once")),
+    ],
+)
+def test_an_option_that_is_given_wins_over_the_preset(options, expected):
+    x = Options.parse(options)
+    assert (x.label, x.frozen, x.density_fit, x.natural_virtuals, x.relax) == expected
+    assert Options.parse(asdict(x)) == x
 
 
 @pytest.mark.parametrize(
