@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from ctgpu._molecule.mixture import parse_mixture
 
 Irreps = Mapping[Any, int]
 """A number of orbitals for each irrep, by its name or its label in `ORBSYM`."""
+
+_STORED_IF_SET = ("mixture",)
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,15 @@ class Recipe:
                     f"`{ways[0]}` gives {listed} orbitals, but `cas` (electrons, then orbitals) "
                     f"has {self.cas[1]}"
                 )
+
+    def stored(self) -> dict[str, Any]:
+        """As a stored file names it. Later fields appear only if set, as older files lack them."""
+        values = {x.name: getattr(self, x.name) for x in fields(self) if x.compare}
+        return {
+            name: value
+            for name, value in values.items()
+            if name not in _STORED_IF_SET or value != getattr(Recipe, name)
+        }
 
     @property
     def n_active(self) -> int | None:
