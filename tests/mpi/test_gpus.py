@@ -61,6 +61,20 @@ def failing(comm):
     return dict(gpu.counts)
 
 
+def first_use(connecting):
+    """NCCL's buffers and kernels, of 100 MB each, against the free memory that a plan would see."""
+
+    def scenario(comm):
+        with gpus(comm) as gpu, mock.patch.dict(os.environ, connecting):
+            names = (*nccl.ALGORITHMS, "nccl float32", "nccl float64")
+            gpu.first_use = dict.fromkeys(names, 10**8)
+            with ranks.joined(comm) as team, ranks.started("cuda", team, print) as backend:
+                taken = (8 << 30) - backend.free_memory()
+                return {"taken": taken, "variable": os.environ.get("NCCL_RUNTIME_CONNECT")}
+
+    return scenario
+
+
 def under_slurm(devices):
     def scenario(comm):
         with gpus(comm, devices) as gpu, mock.patch.dict(os.environ, SLURM_STEP_ID="0"):
@@ -84,6 +98,7 @@ REFUSALS = {
 }
 SCENARIOS = SOLVES | {"streamed": streamed} | {name: x[0] for name, x in REFUSALS.items()}
 SCENARIOS |= {"failing": failing, "confined": under_slurm(1), "not confined": under_slurm(2)}
+SCENARIOS |= {"first use": first_use({}), "lazy": first_use({"NCCL_RUNTIME_CONNECT": "1"})}
 
 
 @pytest.mark.thorough
@@ -101,6 +116,13 @@ def test_tiles_can_wait_on_the_host(job):
     outcomes = job("test_gpus", 2)["streamed"]
     assert_agree(outcomes)
     assert all(each["staged_bytes"] for each in outcomes)
+
+
+@pytest.mark.thorough
+def test_nccl_takes_its_memory_before_the_free_memory_is_read(job):
+    for name, expected in (("first use", (5e8, None)), ("lazy", (4e8, "1"))):
+        for each in job("test_gpus", 2)[name]:
+            assert (each["taken"], each["variable"]) == expected
 
 
 @pytest.mark.thorough

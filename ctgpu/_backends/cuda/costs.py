@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache
-from math import inf
+from math import inf, prod
 
 from ctgpu._backends.ops import Gemm, Op
 
@@ -30,7 +30,10 @@ _CUBLAS_FLOP = 1 / 12e6
 _GROUPED_FLOP = 1 / 2.5e6
 _GROUPED_STEP = 1.0  # a thread block takes its steps along k one after the other
 
-_CUBLAS_EXTENT = 2**31 - 1
+CUBLAS_SPAN = 2**31 - 1
+"""The most elements that a matrix may span. cuBLAS 13.6 fails beyond it: NVIDIA/raft issue 3097."""
+SYRK_ORDER = 512
+"""From this order on, a triangle has tiles enough to fill a GPU. It too is assumed."""
 
 Block = tuple[int, int, int, int, int, int]
 
@@ -59,7 +62,7 @@ def _grouped_time(blocks: Sequence[Block]) -> float:
 
 def _cublas_time(block: Block) -> float:
     m, n, k = block[:3]
-    if k == 0 or max(m, n, k) > _CUBLAS_EXTENT:
+    if k == 0 or max(m, n, k) > CUBLAS_SPAN:
         return inf
     return _CUBLAS_CALL + 2 * m * n * k * _CUBLAS_FLOP
 
@@ -73,6 +76,20 @@ def split(blocks: tuple[Block, ...]) -> tuple[tuple[Block, ...], tuple[Block, ..
         key=lambda n: _grouped_time(ranked[:n]) + sum(map(_cublas_time, ranked[n:])),
     )
     return tuple(ranked[:cut]), tuple(ranked[cut:])
+
+
+def pieces(trans_a: bool, trans_b: bool, m: int, n: int, k: int) -> tuple[range, range, range]:
+    """Where a product is cut along m, n and k, so that no matrix spans more than `CUBLAS_SPAN`."""
+    pitches = (
+        max(n, 1 if trans_a else k),
+        k if trans_b else 1,
+        max(m if trans_a else 1, 1 if trans_b else n),
+    )
+    along_m, along_n, along_k = (
+        range(0, extent, CUBLAS_SPAN // max(pitch, 1))
+        for extent, pitch in zip((m, n, k), pitches, strict=True)
+    )
+    return along_m, along_n, along_k
 
 
 def slots_used(ops: Sequence[Op]) -> list[int]:
@@ -93,7 +110,8 @@ def launches(ops: Sequence[Op]) -> int:
     for op in ops:
         if isinstance(op, Gemm):
             grouped, single = split(op.blocks)
-            count += bool(grouped) + len(single)
+            cuts = (pieces(op.trans_a, op.trans_b, *block[:3]) for block in single)
+            count += bool(grouped) + sum(prod(map(len, cut)) for cut in cuts)
         else:
             count += 1
     return count

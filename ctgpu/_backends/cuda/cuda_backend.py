@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from math import prod
 from typing import Any
 
@@ -16,15 +16,17 @@ from ctgpu._backends.cuda.allocator import Allocator
 from ctgpu._backends.cuda.device import Device
 from ctgpu._backends.cuda.eigensolver import Eigensolver
 from ctgpu._backends.cuda.kernels import THREADS, VECTORS_PER_LAUNCH
+from ctgpu._backends.cuda.matrix_products import Product, require_full_precision
 from ctgpu._backends.cuda.program import CudaProgram
 from ctgpu._backends.ops import Op
 from ctgpu._errors import BackendError, CTError, MemoryLimitError
+from ctgpu._files import host_memory
 
 _FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
-_TF32_TENSOR_OP_MATH = 3
-"""From `cublasMath_t`; CuPy has no name for it."""
 _WORKSPACE_MIN = 1
 """From `cutensorWorksizePreference_t`. With the default, the workspace grows with the operands."""
+_TRIAL_ORDER = 128
+"""Large enough for cuBLAS to use tensor cores."""
 _MAX_BLOCKS = 2048
 _ELEMENTS_PER_THREAD = 4
 
@@ -51,6 +53,8 @@ class CudaBackend:
             number = runtime.getDevice() if device is None else device % runtime.getDeviceCount()
             self._gpu = self.xp.cuda.Device(number)
             self._gpu.use()
+            libraries.require_supported(self.xp, number)
+            require_full_precision()
             self._start()
 
     def _start(self) -> None:
@@ -59,9 +63,10 @@ class CudaBackend:
             self._device = Device(self._libraries)
             self._allocator = Allocator(self.xp)
             self._eigensolver = Eigensolver(self._libraries, self._device)
-            self.xp.cuda.get_cublas_handle()
-            unit = self.upload(np.eye(2))
-            self.eigh([self.contract("ik,kj->ij", unit, unit)])
+            with self._device.products.borrowed():
+                self._try_products()
+                unit = self.upload(np.eye(2))
+                self.eigh([self.contract("ik,kj->ij", unit, unit)])
         except (CTError, MemoryError):
             raise
         except Exception as error:
@@ -71,6 +76,25 @@ class CudaBackend:
                 f"The CUDA libraries do not start on {self._hardware()}: "
                 f"{type(error).__name__}: {error}. If one is missing: {libraries.INSTALL}."
             ) from error
+
+    def _try_products(self) -> None:
+        """Make each kind of call to cuBLAS, and see that it keeps the last bits of its factors."""
+        device, n = self._device, _TRIAL_ORDER
+        form = Product(False, False, n, n, n, accumulate=True)
+        for dtype in reversed(_FLOATS):
+            values = np.random.default_rng(0).uniform(1, 2, (n, n)).astype(dtype)
+            a, unit, c = map(device.upload, (values, np.eye(n, dtype=dtype), -values))
+            addresses = [device.address(matrix) for matrix in (a, unit, c)]
+            device.products.multiply(form, addresses, dtype)
+            error = np.abs(device.download(c)).max()
+            if not error <= 16 * np.finfo(dtype).eps:
+                raise BackendError(
+                    f"cuBLAS errs by {error:.0e} in a {dtype} product on {self._hardware()}, which "
+                    "would reach the energy. Unset NVIDIA_TF32_OVERRIDE and any CUBLAS_ variables."
+                )
+            with self.steering():
+                device.products.multiply(form, addresses, dtype)
+        device.products.gram(addresses[0], addresses[2], n, n)
 
     def _hardware(self) -> str:
         card = self.xp.cuda.runtime.getDeviceProperties(self._gpu.id)
@@ -89,30 +113,14 @@ class CudaBackend:
 
     @contextmanager
     def session(self) -> Iterator[None]:
-        cublas = self._libraries.cublas
         with libraries.translated(), self._gpu, self.xp.cuda.using_allocator(self._allocator):
-            # The handle is shared with other users of CuPy, who may have allowed TF32.
-            handle = self.xp.cuda.get_cublas_handle()
-            modes = cublas.getMathMode(handle), cublas.getPointerMode(handle)
-            cublas.setMathMode(handle, cublas.CUBLAS_DEFAULT_MATH)
-            cublas.setPointerMode(handle, cublas.CUBLAS_POINTER_MODE_HOST)
-            try:
+            with self._device.products.borrowed():
                 yield
                 self.synchronize()  # a kernel's failure shows only at the next wait
-            finally:
-                cublas.setMathMode(handle, modes[0])
-                cublas.setPointerMode(handle, modes[1])
             self._allocator.release()
 
-    @contextmanager
-    def steering(self) -> Iterator[None]:
-        cublas, handle = self._libraries.cublas, self.xp.cuda.get_cublas_handle()
-        mode = cublas.getMathMode(handle)
-        cublas.setMathMode(handle, _TF32_TENSOR_OP_MATH)
-        try:
-            yield
-        finally:
-            cublas.setMathMode(handle, mode)
+    def steering(self) -> AbstractContextManager[None]:
+        return self._device.products.steering()
 
     def free_memory(self) -> int:
         with libraries.translated(), self._gpu:
@@ -138,6 +146,7 @@ class CudaBackend:
             raise MemoryLimitError(
                 f"The host cannot pin {nbytes / 1e6:.0f} MB more for data that does not fit on "
                 "the GPU. Free some host memory, freeze more orbitals, or use backend='numpy'."
+                + host_memory.limit_advice()
             ) from error
         return np.frombuffer(self.xp.cuda.PinnedMemoryPointer(memory, 0), dtype, size)
 
@@ -253,6 +262,10 @@ class CudaBackend:
         out = self.xp.zeros(tuple(extents[label] for label in result), dtype=np.float64)
         if not prod(extents.values()):
             return out
+        if a is b and self._is_gram(a, left, right, result):
+            self._device.products.gram(*map(self._device.address, (a, out)), *a.shape)
+            out += self.xp.tril(out, -1).T
+            return out
         if not a.ndim or not b.ndim:
             scalar, tensor, labels = (a, b, right) if b.ndim else (b, a, left)
             axes = [labels.index(label) for label in result]
@@ -270,6 +283,17 @@ class CudaBackend:
             ws_pref=_WORKSPACE_MIN,
         )
         return out
+
+    @staticmethod
+    def _is_gram(a: Array, left: str, right: str, result: str) -> bool:
+        """Whether the product of `a` with itself is `a @ a.T`, and is worth taking by halves."""
+        return (
+            a.ndim == len(result) == 2
+            and left[1] == right[1] not in result
+            and len(a) >= costs.SYRK_ORDER
+            and a.size <= costs.CUBLAS_SPAN
+            and a.flags.c_contiguous
+        )
 
     def _with_positive_strides(self, array: Array) -> Array:
         """cuTENSOR takes no broadcast or reversed view, and CuPy does not check."""

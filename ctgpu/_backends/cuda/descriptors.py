@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from ctgpu._backends.cuda import costs, thread_blocks
 from ctgpu._backends.cuda.kernels import THREADS
+from ctgpu._backends.cuda.matrix_products import Product
 from ctgpu._backends.ops import Bounds, Gemm, Op, Sort, Source
 
 MAX_BLOCKS = 8192
@@ -31,18 +32,10 @@ class Launch(NamedTuple):
 
 
 class GemmLaunch(NamedTuple):
-    """One cuBLAS call. Each operand is an index into the slots in use, and an offset."""
+    """A product by cuBLAS. Each of A, B and C is an index into the slots in use, and an offset."""
 
-    trans_a: bool
-    trans_b: bool
-    m: int
-    n: int
-    k: int
-    alpha: float
-    accumulate: bool
-    a: tuple[int, int]
-    b: tuple[int, int]
-    c: tuple[int, int]
+    form: Product
+    operands: tuple[tuple[int, int], ...]
 
 
 class Descriptors(NamedTuple):
@@ -191,12 +184,9 @@ class _Writer:
             at = np.int64(self._append(record + products))
             self.steps.append(Launch("gemm", (min(n_tiles, MAX_BLOCKS),), (THREADS,), at))
         for m, n, k, *offsets in single:
-            left, right, out = (
+            operands = tuple(
                 (self._index[ref.slot], int(ref.offset + offset))
                 for ref, offset in zip(refs, offsets, strict=True)
             )
-            self.steps.append(
-                GemmLaunch(
-                    op.trans_a, op.trans_b, m, n, k, op.alpha, op.accumulate, left, right, out
-                )
-            )
+            form = Product(op.trans_a, op.trans_b, int(m), int(n), int(k), op.alpha, op.accumulate)
+            self.steps.append(GemmLaunch(form, operands))

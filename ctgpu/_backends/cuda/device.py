@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from ctgpu._backends.base import Array
 from ctgpu._backends.cuda import kernels
 from ctgpu._backends.cuda.libraries import Libraries
+from ctgpu._backends.cuda.matrix_products import MatrixProducts
 
 
 class Device:
@@ -22,7 +23,7 @@ class Device:
 
     def __init__(self, libraries: Libraries) -> None:
         self.cupy = libraries.cupy
-        self.cublas = libraries.cublas
+        self.products = MatrixProducts(libraries)
         self.id = self.cupy.cuda.runtime.getDevice()
         self.kernels = kernels.build(self.cupy)
         # A blocking stream would take turns with the default one.

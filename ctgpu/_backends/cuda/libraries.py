@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import resource
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,9 +13,12 @@ from typing import Any, NamedTuple
 from ctgpu._errors import BackendError, CTError, MemoryLimitError
 
 INSTALL = (
-    "pip install 'ctgpu[cuda13]', or 'ctgpu[cuda12]' if nvidia-smi reports a CUDA version below 13"
+    "pip install 'ctgpu[cuda13]', or 'ctgpu[cuda12]' for a V100 or if nvidia-smi reports a CUDA "
+    "version below 13"
 )
 
+_OLDEST, _OLDEST_FOR_CUDA_13 = (7, 0), (7, 5)
+"""Compute capabilities."""
 _INSUFFICIENT_DRIVER = 35  # cudaErrorInsufficientDriver
 _NO_DEVICE = 100  # cudaErrorNoDevice
 _NO_MEMORY = ("cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY", "STATUS_ALLOC_FAILED")
@@ -57,6 +61,23 @@ def load() -> Libraries:
     return Libraries(cupy, import_module("cupyx"), cublas, cusolver, import_cutensor())
 
 
+def require_supported(cupy: Any, device: int) -> None:
+    """Refuse a GPU that this CUDA cannot compile for, or that cuTENSOR does not run on."""
+    runtime = cupy.cuda.runtime
+    card = runtime.getDeviceProperties(device)
+    capability = card["major"], card["minor"]
+    name = f"GPU {device}, {card['name'].decode()} (sm_{card['major']}{card['minor']})"
+    if capability < _OLDEST:
+        raise BackendError(
+            f"{name}, is too old: cuTENSOR needs a V100 (sm_70) or later. Use backend='numpy'."
+        )
+    if capability < _OLDEST_FOR_CUDA_13 and runtime.runtimeGetVersion() >= 13000:
+        raise BackendError(
+            f"{name}, is too old for CUDA 13, whatever nvidia-smi reports. In a new environment, "
+            "install ctgpu with the extra for CUDA 12: pip install 'ctgpu[cuda12]'."
+        )
+
+
 def _import_library(name: str) -> Any:
     try:
         return getattr(import_module("cupy_backends.cuda.libs"), name.lower())
@@ -83,6 +104,7 @@ def translated() -> Iterator[None]:
             raise MemoryLimitError(
                 f"The GPU ran out of memory ({str(error).rstrip('.')}). Lower max_memory, so that "
                 "more is streamed from the host, or stop other programs on the GPU."
+                + _address_advice()
             ) from error
         if _from_cupy(error):
             raise BackendError(
@@ -90,6 +112,12 @@ def translated() -> Iterator[None]:
                 "cuda` in a new process, or use backend='numpy'."
             ) from error
         raise
+
+
+def _address_advice() -> str:
+    if resource.getrlimit(resource.RLIMIT_AS)[0] == resource.RLIM_INFINITY:
+        return ""
+    return " CUDA maps the GPU's memory into the address space, so lift `ulimit -v`."
 
 
 def _from_cupy(error: Exception) -> bool:
@@ -140,7 +168,9 @@ def _require_device(cupy: Any) -> None:
                 f", is too old for this build of CuPy. Update the driver, or {INSTALL}."
             ) from error
         if error.status != _NO_DEVICE:
-            raise BackendError(f"CUDA does not start ({error}). Check nvidia-smi.") from error
+            raise BackendError(
+                f"CUDA does not start ({error}). Check nvidia-smi.{_address_advice()}"
+            ) from error
     raise BackendError(
         "The NVIDIA driver sees no CUDA device. Check nvidia-smi and CUDA_VISIBLE_DEVICES, or ask "
         "the batch system for a GPU."

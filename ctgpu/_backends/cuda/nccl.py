@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from typing import Any
 
@@ -13,6 +14,9 @@ from ctgpu._backends.base import Array
 from ctgpu._backends.cuda import libraries
 from ctgpu._backends.team import Team
 from ctgpu._errors import BackendError, warn
+
+_WARMING = (1, 1 << 10, 1 << 15, 1 << 18, 1 << 21)
+"""Elements in the first messages."""
 
 
 def import_nccl() -> Any:
@@ -27,6 +31,22 @@ def import_nccl() -> Any:
             f"Several GPUs need NCCL, which does not load ({error}). Install it: "
             f"{libraries.INSTALL}. Or use one rank, or backend='numpy'."
         ) from error
+
+
+@contextmanager
+def _connecting_at_once() -> Iterator[None]:
+    """Unless told otherwise, NCCL is to take the buffers of all its algorithms when it starts.
+
+    The free memory is read after that. It reads the variable only for its first communicator.
+    """
+    name = "NCCL_RUNTIME_CONNECT"
+    unset = name not in os.environ
+    os.environ.setdefault(name, "0")
+    try:
+        yield
+    finally:
+        if unset:
+            del os.environ[name]
 
 
 class NcclLink:
@@ -53,13 +73,28 @@ class NcclLink:
         with team.together(), libraries.translated():
             name = nccl.get_unique_id() if team.rank == 0 else None
         name = team.share(name)
-        with libraries.translated():
+        with libraries.translated(), _connecting_at_once():
             self._comm = nccl.NcclCommunicator(team.size, name, team.rank)
         self._sum = nccl.NCCL_SUM
         self._types = {
             np.dtype(np.float64): nccl.NCCL_FLOAT64,
             np.dtype(np.float32): nccl.NCCL_FLOAT32,
         }
+        try:
+            with libraries.translated():
+                self._warm_up()
+        except BaseException:
+            self.abort()
+            raise
+
+    def _warm_up(self) -> None:
+        """NCCL loads and allocates at the first use of an algorithm, which it picks by size."""
+        for dtype in self._types:
+            vector = self._cupy.zeros(_WARMING[-1], dtype=dtype)
+            for size in _WARMING:
+                self.add(vector[:size])
+                self.broadcast(vector[:size], 0)
+        self._cupy.cuda.get_current_stream().synchronize()
 
     def _operands(self, vector: Array) -> tuple[int, int, int, int]:
         """NCCL sees only addresses, so whatever is not checked here goes unnoticed."""

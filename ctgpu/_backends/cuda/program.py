@@ -32,7 +32,8 @@ class CudaProgram:
         sort, gemm = device.kernels[f"sort_{kind.name}"], device.kernels[f"gemm_{kind.name}"]
         for step in self._steps:
             if isinstance(step, GemmLaunch):
-                self._multiply(step, addresses, kind)
+                operands = [addresses[slot] + at * kind.itemsize for slot, at in step.operands]
+                device.products.multiply(step.form, operands, kind)
             elif step.kernel == "sort":
                 sort(step.grid, step.block, (self._words, step.at, self._addresses, self._partials))
             else:
@@ -48,26 +49,3 @@ class CudaProgram:
             batch["address"][0, : len(some)] = some
             arguments = (self._addresses, batch, np.int64(first), np.int64(len(some)))
             self._device.kernels["bind_slots"]((1,), (THREADS,), arguments)
-
-    def _multiply(self, step: GemmLaunch, addresses: Sequence[int], dtype: np.dtype) -> None:
-        cublas = self._device.cublas
-        a, b, c = (addresses[slot] + at * dtype.itemsize for slot, at in (step.a, step.b, step.c))
-        scalars = np.array([step.alpha, step.accumulate], dtype)
-        alpha = scalars.ctypes.data
-        # cuBLAS is column-major, so it is asked for the transpose: C' = op(B)' op(A)'.
-        (cublas.dgemm if dtype == np.float64 else cublas.sgemm)(
-            self._device.cupy.cuda.get_cublas_handle(),
-            cublas.CUBLAS_OP_T if step.trans_b else cublas.CUBLAS_OP_N,
-            cublas.CUBLAS_OP_T if step.trans_a else cublas.CUBLAS_OP_N,
-            step.n,
-            step.m,
-            step.k,
-            alpha,
-            b,
-            step.k if step.trans_b else step.n,
-            a,
-            step.m if step.trans_a else step.k,
-            alpha + dtype.itemsize,
-            c,
-            step.n,
-        )

@@ -72,8 +72,10 @@ class CIStates:
     def n_electrons(self) -> tuple[int, int]:
         return self.states[0].n_electrons
 
-    def dm12(self, orbsym: Index) -> tuple[Real, Real]:
-        dm1, dm2 = self._average(NumpyBackend(), orbsym, (1, 2))
+    def dm12(self, orbsym: Index, backend: Backend | None = None) -> tuple[Real, Real]:
+        """The 1- and 2-RDMs on the host, built by `backend` if there is one."""
+        backend = backend if backend and len(orbsym) else NumpyBackend()
+        dm1, dm2 = map(backend.download, self._average(backend, orbsym, (1, 2)))
         return dm1, dm2
 
     def dm3(self, backend: Backend, orbsym: Index) -> Array:
@@ -137,7 +139,7 @@ class GivenDensities:
     def has_dm3(self) -> bool:
         return self.rdm3 is not None or sum(self.n_electrons) < 3
 
-    def dm12(self, orbsym: Index) -> tuple[Real, Real]:
+    def dm12(self, orbsym: Index, backend: Backend | None = None) -> tuple[Real, Real]:
         dm2 = self.rdm2.transpose(0, 2, 1, 3)
         dm2 = dm2 + dm2.transpose(1, 0, 3, 2)
         dm2 = np.ascontiguousarray(dm2 + dm2.transpose(2, 3, 0, 1)) / 4

@@ -19,6 +19,7 @@ def backend(gpu):
     backend = get_backend("cuda", lambda line: None)
     with backend.session():
         gpu.counts.clear()
+        gpu.peak = gpu.live
         yield backend
 
 

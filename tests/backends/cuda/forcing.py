@@ -2,9 +2,19 @@
 
 from unittest import mock
 
+from ctgpu._backends.cuda import costs
 from ctgpu._engine.tiling import Tiling
 from ctgpu._equations import budget, economy
 from ctgpu._equations.plans import Plans
+
+
+def all_by_cublas():
+    """A context in which every product goes to cuBLAS, as those of a large molecule do."""
+
+    def split(blocks):
+        return tuple(b for b in blocks if not b[2]), tuple(b for b in blocks if b[2])
+
+    return mock.patch.object(costs, "split", split)
 
 
 def tiled(count, **staging):

@@ -1,10 +1,11 @@
+import resource
+from unittest import mock
+
 import numpy as np
 import pytest
 
-from ctgpu._backends import samples, twins
-from ctgpu._backends.ops import Gemm, Ref
+from ctgpu._backends import twins
 from ctgpu._backends.select import get_backend
-from ctgpu._cli.selftest import deviation, replayed
 from ctgpu._driver.log import Clock
 from ctgpu._errors import BackendError, MemoryLimitError
 from tests.backends.cuda import standin
@@ -101,6 +102,20 @@ def test_free_memory_follows_allocations_and_the_limit_of_the_pool(backend, gpu)
     assert backend.free_memory() == 2 << 20
 
 
+def test_the_libraries_take_their_memory_before_the_free_memory_is_read(gpu):
+    gpu.first_use = dict.fromkeys(("sgemm", "dgemm", "dsyrk", "contraction", "linalg.eigh"), 10**8)
+    assert get_backend("cuda", print).free_memory() == (8 << 30) - 5 * 10**8
+
+
+def test_a_full_gpu_under_ulimit_names_the_limit(backend):
+    with (
+        mock.patch.object(resource, "getrlimit", return_value=(1 << 34, 1 << 34)),
+        pytest.raises(MemoryLimitError, match="ulimit -v"),
+        backend.session(),
+    ):
+        backend.empty(1 << 31, np.float64)
+
+
 def test_staged_memory_is_pinned_at_its_own_size(backend, gpu):
     staged = backend.empty_staged(1025, np.float32)
     assert (gpu.pinned, staged.shape, staged.dtype) == (4100, (1025,), np.float32)
@@ -120,13 +135,3 @@ def test_the_clock_books_the_devices_time_where_it_was_queued(backend, gpu):
     seconds = clock.read()
     assert seconds["solver"] < 500 < 1000 <= seconds["commutators"] <= seconds["total"] < 1500
     assert not gpu.counts["synchronisations"]
-
-
-def test_a_session_turns_tf32_off_and_back_on(gpu):
-    backend = get_backend("cuda", print)
-    gpu.math_mode, gpu.pointer_mode = 3, 1
-    op = Gemm(Ref(0, 0), Ref(0, 0), Ref(1, 0), False, False, 1.0, False, ((1, 1, 5000, 0, 0, 0),))
-    sample = samples.Sample((op,), (np.ones(5000, np.float32), np.ones(1, np.float32)))
-    with backend.session():
-        assert max(deviation(*pair) for pair in replayed(backend, [sample])) == 0
-    assert (gpu.counts["sgemm"], gpu.math_mode, gpu.pointer_mode) == (1, 3, 1)

@@ -235,6 +235,12 @@ def test_the_real_exceptions_are_translated(cupy):
         assert str(runtime.CUDARuntimeError(status)) == message
 
 
+def test_the_oldest_gpu_of_cuda_13_is_nvrtcs(cupy):
+    nvrtc = import_module("cupy_backends.cuda.libs.nvrtc")
+    oldest = divmod(min(nvrtc.getSupportedArchs()), 10)
+    assert (oldest == libraries._OLDEST_FOR_CUDA_13) == (nvrtc.getVersion()[0] == 13)
+
+
 @pytest.mark.parametrize(
     "arch", ["90", *(pytest.param(arch, marks=pytest.mark.thorough) for arch in ("80", "100"))]
 )

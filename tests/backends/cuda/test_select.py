@@ -49,6 +49,20 @@ def test_an_old_driver_is_named(gpu):
         get_backend("cuda", print)
 
 
+def test_a_v100_is_sent_to_cuda_12(gpu):
+    gpu.capability = 7, 0
+    with pytest.raises(
+        BackendError, match=r"sm_70.*too old for CUDA 13.*ctgpu\[cuda12\]"
+    ) as caught:
+        get_backend("cuda", print)
+    assert "cuda13" not in str(caught.value)
+    gpu.cuda_version = 12090
+    assert get_backend("cuda", print).name == "cuda"
+    gpu.capability = 6, 0
+    with pytest.raises(BackendError, match=r"sm_60.*V100"):
+        get_backend("cuda", print)
+
+
 def test_an_old_cupy_is_named(gpu):
     sys.modules["cupy"].__version__ = "13.6.0"
     with pytest.raises(BackendError, match=r"13\.6\.0 is older"):

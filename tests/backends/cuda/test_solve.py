@@ -25,7 +25,7 @@ from ctgpu._solver.newton import Newton
 from ctgpu._theory.orbitals import Orbitals
 from tests.as_if_large import as_if_large
 from tests.backends.cuda import standin
-from tests.backends.cuda.forcing import tiled
+from tests.backends.cuda.forcing import all_by_cublas, tiled
 
 
 def lithium_hydride(basis):
@@ -168,11 +168,6 @@ def test_tiles_and_streaming_change_nothing(name, staging):
     ids=str,
 )
 def test_tf32_steers_and_stays_out_of_the_answer(name, options):
-    """Every product goes to cuBLAS, as those of a large molecule do."""
-
-    def split(blocks):
-        return tuple(b for b in blocks if not b[2]), tuple(b for b in blocks if b[2])
-
     steered = Counter()
     jacobian = Equations.jacobian
 
@@ -183,13 +178,14 @@ def test_tf32_steers_and_stays_out_of_the_answer(name, options):
 
     with (
         standin.installed() as gpu,
-        mock.patch.object(costs, "split", split),
+        all_by_cublas(),
         mock.patch.object(Equations, "jacobian", counted),
     ):
         found = ctgpu.solve(**reference(name), backend="cuda", **options)
     expected = ctgpu.solve(**reference(name), backend="numpy", **options)
     print(f"{found.e_tot - expected.e_tot:.1e} Eh, {found.n_steps - expected.n_steps:+} steps")
-    assert 0 < gpu.counts["sgemm in TF32"] == steered["sgemm"] < gpu.counts["sgemm"]
+    rounded = gpu.counts["sgemm in TF32"] - 1  # one is the trial at the start
+    assert 0 < rounded == steered["sgemm in TF32"] < gpu.counts["sgemm"] - 2
     assert found.e_tot == pytest.approx(expected.e_tot, abs=1e-8, rel=0)
     assert found.n_steps <= expected.n_steps + 1
 
@@ -206,7 +202,7 @@ def test_a_gpu_that_is_too_small_is_refused_before_anything_is_allocated():
     with standin.installed(memory=200 * 10**6) as gpu, pytest.raises(ctgpu.CTError) as caught:
         ctgpu.solve(**reference("HF"), backend="cuda")
     assert re.search(r"needs \d+ MB on the GPU.* 200 MB .* To make it fit", str(caught.value))
-    assert gpu.peak < 10_000  # the trial of the libraries
+    assert gpu.peak < 10**6  # the trial of the libraries
 
 
 def test_a_missing_gpu_is_reported_before_any_integral():

@@ -111,6 +111,7 @@ UFUNC_PARAMETERS = ("*", "out", "casting", "dtype")
 
 _WAIT_FOR_A_SIZE = {"nonzero", "flatnonzero", "argwhere", "bincount"}
 _PRODUCTS = {"matmul", "dot", "outer", "take"}
+_FOLLOW_CUPY_TF32 = {"matmul", "dot", "vdot", "inner", "outer", "kron", "tensordot", "einsum"}
 _KEEP_LAYOUT = {"astype", "copy", "empty", "zeros", "ones", "full"}
 _COLUMN_MAJOR = {"linalg.eigh", "einsum"}  # CuPy promises no C order for these
 _TAKE_LISTS = {"concatenate", "stack", "hstack", "vstack", "column_stack", "ix_", "einsum"}
@@ -306,6 +307,8 @@ def _call(name, function, parameters, operands, /, *args, **keywords):
     out = keywords.get("out")
     if name in _PRODUCTS and out is not None and any(np.shares_memory(out, a) for a in args):
         raise Fault(f"the output of {name} overlaps an input")
+    if name in _FOLLOW_CUPY_TF32 and any(x.dtype == np.float32 for x in given):
+        raise Fault(f"with CUPY_TF32=1, CuPy would take this float32 {name} in TF32")
     if name in _WAIT_FOR_A_SIZE:
         machine.current.synchronise()
     with np.errstate(all="ignore"):

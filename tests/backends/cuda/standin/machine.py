@@ -154,11 +154,19 @@ class Gpu:
         self.start_status = 0
         """The CUDA error of `getDeviceCount`."""
         self.solver_fails = False
+        self.capability, self.cuda_version = (8, 0), 13000
+        self.always_tf32 = False
+        """As if something outside the process had overridden cuBLAS's mode."""
+        self.largest_span = 2**31 - 1
+        """The elements that one matrix of a cuBLAS call may span."""
+        self.first_use = {}
+        """The bytes that a library takes for good at its first launch of each name."""
         self.largest_eigenproblem = 2**15
         self.dropped_barrier = -1
         """Which `__syncthreads()` of the source text does nothing."""
 
     def launched(self, name):
+        self.memory -= self.first_use.pop(name, 0)
         self.queued += 1
         self.busy = max(self.busy, perf_counter()) + self.seconds.get(name, 0.0)
         self.counts["launches"] += 1

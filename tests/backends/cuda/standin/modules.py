@@ -32,13 +32,14 @@ def _runtime(gpu):
         return gpu.device
 
     def getDeviceProperties(device):
-        return {"name": b"CPU stand-in", "major": 8, "minor": 0, "totalGlobalMem": gpu.memory}
+        capability = dict(zip(("major", "minor"), gpu.capability, strict=True))
+        return {"name": b"CPU stand-in", "totalGlobalMem": gpu.memory, **capability}
 
     def driverGetVersion():
         return 12040 if gpu.start_status == 35 else 13000
 
     def runtimeGetVersion():
-        return 13000
+        return gpu.cuda_version
 
     def memGetInfo():
         return gpu.memory - gpu.live, gpu.memory
@@ -160,31 +161,41 @@ def tf32(values):
 
 
 def _cublas(gpu):
+    def matrix(dtype, address, rows, columns, leading):
+        size, span = np.dtype(dtype).itemsize, (columns - 1) * leading + rows
+        if leading < max(rows, 1) or max(rows, columns, leading) >= 2**31:
+            raise RuntimeError("CUBLAS_STATUS_INVALID_VALUE")
+        if columns * leading > gpu.largest_span:
+            raise RuntimeError("CUBLAS_STATUS_EXECUTION_FAILED")
+        data = gpu.device_bytes(address, span * size)
+        return np.ndarray((rows, columns), dtype, data, strides=(size, leading * size))
+
+    def updated(handle, alpha, a, b, beta, c):
+        if handle != _HANDLE + gpu.device or gpu.pointer_mode or gpu.holds(alpha):
+            raise Fault("cuBLAS has the wrong handle, or scalars in the wrong memory")
+        if np.shares_memory(c, a) or np.shares_memory(c, b):
+            raise Fault("the output of cuBLAS overlaps an input")
+        alpha, beta = (machine.host_bytes(at, c.itemsize).view(c.dtype)[0] for at in (alpha, beta))
+        if (gpu.math_mode == _TF32_MATH or gpu.always_tf32) and c.dtype == np.float32:
+            gpu.counts["sgemm in TF32"] += 1
+            a, b = tf32(a), tf32(b)
+        return alpha * (a @ b) + (beta * c if beta else 0)
+
     def gemm(dtype):
-        size = np.dtype(dtype).itemsize
-
-        def matrix(address, rows, columns, leading):
-            if leading < max(rows, 1) or max(rows, columns, leading) >= 2**31:
-                raise RuntimeError("CUBLAS_STATUS_INVALID_VALUE")
-            data = gpu.device_bytes(address, ((columns - 1) * leading + rows) * size)
-            return np.ndarray((rows, columns), dtype, data, strides=(size, leading * size))
-
         def call(handle, transa, transb, m, n, k, alpha, A, lda, B, ldb, beta, C, ldc):
-            if handle != _HANDLE + gpu.device or gpu.pointer_mode or gpu.holds(alpha):
-                raise Fault("cuBLAS has the wrong handle, or scalars in the wrong memory")
-            a = matrix(A, k, m, lda).T if transa else matrix(A, m, k, lda)
-            b = matrix(B, n, k, ldb).T if transb else matrix(B, k, n, ldb)
-            c = matrix(C, m, n, ldc)
-            if np.shares_memory(c, a) or np.shares_memory(c, b):
-                raise Fault("the output of cuBLAS overlaps an input")
-            alpha, beta = (machine.host_bytes(at, size).view(dtype)[0] for at in (alpha, beta))
+            a = matrix(dtype, A, k, m, lda).T if transa else matrix(dtype, A, m, k, lda)
+            b = matrix(dtype, B, n, k, ldb).T if transb else matrix(dtype, B, k, n, ldb)
+            c = matrix(dtype, C, m, n, ldc)
+            c[...] = updated(handle, alpha, a, b, beta, c)
             gpu.launched("dgemm" if dtype == np.float64 else "sgemm")
-            if gpu.math_mode == _TF32_MATH and dtype == np.float32:
-                gpu.counts["sgemm in TF32"] += 1
-                a, b = tf32(a), tf32(b)
-            c[...] = alpha * (a @ b) + (beta * c if beta else 0)
 
         return call
+
+    def dsyrk(handle, uplo, trans, n, k, alpha, A, lda, beta, C, ldc):
+        a = matrix(float, A, k, n, lda).T if trans else matrix(float, A, n, k, lda)
+        c, lower = matrix(float, C, n, n, ldc), np.tri(n, dtype=bool)
+        np.copyto(c, updated(handle, alpha, a, a.T, beta, c), where=lower.T if uplo else lower)
+        gpu.launched("dsyrk")
 
     def getMathMode(handle):
         return gpu.math_mode
@@ -200,10 +211,11 @@ def _cublas(gpu):
 
     return _module(
         "cupy_backends.cuda.libs.cublas",
-        *(getMathMode, setMathMode, getPointerMode, setPointerMode),
+        *(getMathMode, setMathMode, getPointerMode, setPointerMode, dsyrk),
         dgemm=gemm(np.float64),
         sgemm=gemm(np.float32),
         CUBLAS_FILL_MODE_LOWER=0,
+        CUBLAS_FILL_MODE_UPPER=1,
         CUBLAS_OP_N=0,
         CUBLAS_OP_T=1,
         CUBLAS_DEFAULT_MATH=0,
@@ -220,6 +232,8 @@ def contraction(alpha, A, mode_A, B, mode_B, beta, C, mode_C, *, ws_pref=2):
             raise ValueError(f"ndim mismatch: {values.ndim} != {len(mode)}")
         if values.dtype != C.dtype or values.dtype.kind != "f":
             raise ValueError("Unsupported combination of dtypes")
+        if values.dtype != np.float64:
+            raise Fault("cuTENSOR may take a float32 product in TF32")
         if not values.ndim or min(*values.shape, *values.strides) <= 0:
             raise Fault("cuTENSOR needs positive extents and strides")
         if len(set(mode)) < len(mode) or any(every.count(label) < 2 for label in mode):

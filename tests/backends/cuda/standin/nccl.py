@@ -14,6 +14,8 @@ from tests.backends.cuda.standin.modules import Stream
 
 NAME = "cupy_backends.cuda.libs.nccl"
 CONSTANTS = {"NCCL_SUM": 0, "NCCL_FLOAT32": 7, "NCCL_FLOAT64": 8}
+ALGORITHMS = ("nccl tree", "nccl ring", "nccl nvls")
+"""From the smallest messages up. These, and "nccl float32" or 64, are names for `first_use`."""
 _TYPES = {7: np.dtype(np.float32), 8: np.dtype(np.float64)}
 
 
@@ -42,6 +44,8 @@ def build(gpu, comm):
                 raise Fault("two ranks use one GPU")
             self._device = gpu.device
             gpu.counts["nccl open"] += 1
+            if os.environ.get("NCCL_RUNTIME_CONNECT") == "0":
+                gpu.memory -= sum(gpu.first_use.pop(name, 0) for name in ALGORITHMS)
 
         def _vectors(self, addresses, count, datatype, stream):
             if self._device != gpu.device:
@@ -50,6 +54,9 @@ def build(gpu, comm):
                 raise Fault("an NCCL call is not ordered with the kernels")
             gpu.counts["nccl calls"] += 1
             dtype = _TYPES[datatype]
+            algorithm = ALGORITHMS[(count > 1 << 12) + (count > 1 << 26)]
+            for name in (algorithm, f"nccl {dtype}"):
+                gpu.memory -= gpu.first_use.pop(name, 0)
             return [gpu.device_bytes(at, count * dtype.itemsize).view(dtype) for at in addresses]
 
         def allReduce(self, sendbuf, recvbuf, count, datatype, op, stream):
