@@ -8,12 +8,12 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from pyscf import fci, mcscf
 
 from bench import molecules
 from bench.curves.catalogue import CURVES
 from bench.molecules import Recipe, Reference
+from ctgpu._carry.transport import pinned, transport
 
 
 @lru_cache(maxsize=2)
@@ -40,14 +40,12 @@ def reference(name: str, x: float) -> Reference:
 def _continued(recipe: Recipe, before: Any) -> Any:
     """The CASSCF of ``recipe``, started from the orbitals and the state of a nearby geometry."""
     mf = molecules._mean_field(recipe)
-    overlap = mf.get_ovlp()
-    carry = _power(overlap, -0.5) @ _power(before._scf.get_ovlp(), 0.5)
+    carry = transport(before.mol, mf.mol)
     mf.run(carry @ np.asarray(before._scf.make_rdm1()) @ carry.T)
     orbitals = carry @ np.asarray(before.mo_coeff)
     if recipe.freeze_in_casscf:  # then the frozen orbitals must be those of this geometry's SCF
-        frozen, rest = np.asarray(mf.mo_coeff)[:, : recipe.frozen], orbitals[:, recipe.frozen :]
-        rest = rest - frozen @ (frozen.T @ overlap @ rest)
-        orbitals = np.hstack([frozen, rest @ _power(rest.T @ overlap @ rest, -0.5)])
+        core = np.asarray(mf.mo_coeff)[:, : recipe.frozen]
+        orbitals = pinned(orbitals, core, [np.arange(recipe.frozen)], mf.get_ovlp())
     return _converged(recipe, mf, orbitals, np.array(before.ci))
 
 
@@ -67,11 +65,6 @@ def _converged(recipe: Recipe, mf: Any, orbitals: Any = None, ci: Any = None) ->
     if not mc.converged or abs(fci.spin_square(mc.ci, mc.ncas, mc.nelecas)[1] - spin - 1) > 1e-3:
         raise RuntimeError(f"the CASSCF of {recipe.name} did not converge to its spin: {recipe}")
     return mc
-
-
-def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
-    values, axes = scipy.linalg.eigh(matrix)
-    return (axes * values**exponent) @ axes.T
 
 
 def full_ci(

@@ -9,23 +9,18 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from pyscf import gto, symm
-from pyscf.data import elements, radii
 from pyscf.lib.exceptions import PointGroupSymmetryError
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial.distance import cdist
 
 from ctgpu._arrays import Real
+from ctgpu._carry.placement import best_rotation, bonded
 from ctgpu._errors import InputError
 from ctgpu._files import limits
 from ctgpu._files.xyz import read_xyz
 from ctgpu._molecule.mole import moved, require_apart, require_within_limits, with_symmetry
 from ctgpu._molecule.recipe import whole_numbers
 from ctgpu._molecule.state import charge_and_spin, in_angstrom
-
-# Two atoms are bonded within this multiple of the sum of their covalent radii.
-_BONDED = 1.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,13 +94,6 @@ def _frames(mol: gto.Mole, geometries: Any) -> Real:
     return frames
 
 
-def bonded(mol: gto.Mole) -> NDArray[np.bool_]:
-    """Whether each pair of atoms is near enough for a bond."""
-    here = mol.atom_coords()
-    covalent = radii.COVALENT.take([elements.charge(x) for x in mol.elements], mode="clip")
-    return cdist(here, here) < _BONDED * (covalent[:, None] + covalent)
-
-
 def _stretched(mol: gto.Mole, bond: tuple[int, ...], distances: Real) -> Real:
     """Move the second atom along the bond, with whatever hangs on it alone."""
     if distances.ndim != 1 or distances.min() <= 0:
@@ -125,13 +113,10 @@ def _stretched(mol: gto.Mole, bond: tuple[int, ...], distances: Real) -> Real:
 
 
 def _aligned(frames: Real) -> Real:
-    """Turn each frame onto the one before it (Kabsch), since orbitals do not turn with atoms."""
+    """Turn each frame onto the one before it, since orbitals do not turn with atoms."""
     aligned = frames - frames.mean(axis=1, keepdims=True)
     for before, frame in pairwise(aligned):
-        # A touch of the identity settles the turn about a linear molecule's axis.
-        u, _, vt = np.linalg.svd(frame.T @ before + 1e-8 * np.eye(3))
-        u[:, -1] *= np.sign(np.linalg.det(u @ vt))
-        frame[:] = frame @ u @ vt
+        frame[:] = frame @ best_rotation(frame, before).T
     return aligned
 
 

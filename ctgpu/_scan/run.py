@@ -13,6 +13,8 @@ import numpy as np
 from pyscf import gto
 
 from ctgpu._backends.team import Team
+from ctgpu._carry.imprint import likeness
+from ctgpu._carry.rebuild import Carry, as_states, reference_at
 from ctgpu._driver import pipeline, ranks
 from ctgpu._driver.room import require_room
 from ctgpu._errors import ConvergenceError, CTWarning, InputError, is_integer, warn
@@ -20,20 +22,15 @@ from ctgpu._files.locks import claimed
 from ctgpu._files.text import PathLike
 from ctgpu._molecule.cas import require_ci_memory
 from ctgpu._molecule.description import basis_name, describe, reference_name
-from ctgpu._molecule.mixture import lowest_projection
 from ctgpu._molecule.partition import check_against, core_size, irrep_names
 from ctgpu._molecule.recipe import Irreps, Recipe
 from ctgpu._options import Options
 from ctgpu._reference.sharing import require_same
 from ctgpu._scan import store
-from ctgpu._scan.carry import Carry, likeness, reference_at
 from ctgpu._scan.constants import reduced_mass
 from ctgpu._scan.curve import Curve, Point
 from ctgpu._scan.geometry import Route, lay_out, require_molecule
 from ctgpu._scan.identity import identity_of, mark_of
-
-# Below this overlap, less than half of an orbital or a state is what it was one point earlier.
-_ALIKE = 0.5**0.5
 
 
 def scan(
@@ -165,8 +162,11 @@ class Scan:
 
     def _resumed(self, path: PathLike) -> store.Progress:
         """The saved progress, unless its orbitals may have drifted from point to point."""
-        progress = store.load(path, self._progress.identity)
-        frozen, occupied = progress.identity["frozen"], self._route.molecules[0].nelec[0]
+        mol = self._route.molecules[0]
+        progress = store.load(
+            path, self._progress.identity, lambda ci, n: as_states(ci, mol, self._recipe, n)
+        )
+        frozen, occupied = progress.identity["frozen"], mol.nelec[0]
         virtuals = isinstance(frozen, list) and any(is_integer(x) and x >= occupied for x in frozen)
         if progress.held or not (virtuals or (self._recipe.avas and not self._recipe.casscf)):
             return replace(progress, held=True)
@@ -206,11 +206,14 @@ class Scan:
                 self._listener.stage(index, "reference")
                 with team.together():
                     reference, carry = self._reference(mol, before)
-                point = replace(point, e_ref=_reference_energy(reference, self._options.root))
-                if before is not None:
-                    point = replace(point, overlap=_compare(before, carry, mol, self._recipe))
+                carry, overlap = _followed(before, carry, self._options.root)
+                e_ref = _reference_energy(reference, carry.root)
+                point = replace(point, e_ref=e_ref, overlap=overlap)
+                options = self._options
+                if carry.root is not None:
+                    options = replace(options, root=carry.root)
                 self._listener.stage(index, self._options.label)
-                result = pipeline.run(reference, self._options, self._listener.step)
+                result = pipeline.run(reference, options, self._listener.step)
                 states = tuple(map(float, result.e_states)) if len(result.e_states) > 1 else ()
                 point = replace(point, e_tot=float(result.e_tot), e_states=states)
             except ConvergenceError as error:
@@ -244,15 +247,19 @@ def _reference_energy(reference: Any, root: Any) -> float:
     return float(states[root] if is_integer(root) and root < len(states) else reference.e_tot)
 
 
-def _compare(before: Carry, after: Carry, mol: gto.Mole, recipe: Recipe) -> float:
-    n_electrons = lowest_projection(mol.nelectron) if recipe.mixture else mol.nelec
-    orbitals, state = likeness(before, after, n_electrons)
-    if min(orbitals, state) < _ALIKE:
-        what = "a core, active or frozen orbital" if orbitals < _ALIKE else "the state"
-        overlap = orbitals if orbitals < _ALIKE else state
+def _followed(before: Carry | None, after: Carry, root: Any) -> tuple[Carry, float | None]:
+    """`after` with the root that is followed, and its overlap with the point before."""
+    root = int(root) if is_integer(root) else None
+    if before is None:
+        return replace(after, root=root), None
+    root = root if before.root is None else before.root
+    found = likeness(replace(before, root=root), after)
+    if change := found.change():
         warn(
-            f"the reference changes character: {what} has an overlap of only {overlap:.2f} with "
-            "the previous point's, so the curve may jump or kink here; take smaller steps, "
-            "enlarge the active space, or average over more `states`"
+            f"the reference changes character: {change} the previous point's, so the curve may "
+            "jump or kink here; take smaller steps, enlarge the active space, or average over more "
+            "`states`"
         )
-    return min(orbitals, state, 1.0)
+    if reordering := found.reordering(root):
+        warn(reordering)
+    return replace(after, root=found.root), min(found.orbitals, found.state, 1.0)

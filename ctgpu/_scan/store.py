@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,13 +11,16 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ctgpu._arrays import Real
+from ctgpu._carry.rebuild import Carry
 from ctgpu._files.envelope import Envelope
 from ctgpu._files.text import PathLike
-from ctgpu._scan.carry import Carry
+from ctgpu._reference.ci.wavefunction import State
 from ctgpu._scan.curve import Point
 
 _ENVELOPE = Envelope("ctgpu scan", 1, "scan")
-_ARRAYS = ("orbitals", "density", "ci")
+States = Callable[[Real, int], list[State]]
+"""From stored CI vectors and the number of core orbitals to states."""
 
 
 @dataclass
@@ -48,11 +52,16 @@ def save(path: PathLike, progress: Progress) -> None:
         for index, carry in progress.starts.items():
             group = starts.create_group(str(index))
             group.attrs.update(n_core=carry.n_core, irrep=carry.irrep)
-            for name in (*_ARRAYS, *["frozen"] * (carry.frozen is not None)):
-                group.create_dataset(name, data=getattr(carry, name), fletcher32=True)
+            if carry.root is not None:
+                group.attrs["root"] = carry.root
+            ci = np.array([state.ci for state in carry.states] or [[[1.0]]])
+            arrays = {"orbitals": carry.orbitals, "density": carry.density, "frozen": carry.frozen}
+            for name, array in (arrays | {"ci": ci}).items():
+                if array is not None:
+                    group.create_dataset(name, data=array, fletcher32=True)
 
 
-def load(path: PathLike, identity: dict[str, Any]) -> Progress:
+def load(path: PathLike, identity: dict[str, Any], states: States) -> Progress:
     """What an earlier run of the same scan has saved. Any other file is refused, untouched."""
     identity = json.loads(json.dumps(identity))
     if not Path(path).exists():
@@ -61,7 +70,7 @@ def load(path: PathLike, identity: dict[str, Any]) -> Progress:
         saved = json.loads(file["json"][()].tobytes())
         _ENVELOPE.require_own(path, saved["identity"], identity)
         points = {int(index): _point(point) for index, point in saved["points"].items()}
-        starts = {int(index): _carry(group) for index, group in file["starts"].items()}
+        starts = {int(index): _carry(group, states) for index, group in file["starts"].items()}
         cas = saved.get("cas")
         return Progress(identity, points, starts, cas and tuple(cas), saved.get("held", False))
 
@@ -71,6 +80,14 @@ def _point(saved: dict[str, Any]) -> Point:
     return Point(**(saved | lists))
 
 
-def _carry(group: h5py.Group) -> Carry:
-    arrays = {name: group[name][()] for name in (*_ARRAYS, *{"frozen"} & set(group))}
-    return Carry(n_core=int(group.attrs["n_core"]), irrep=int(group.attrs["irrep"]), **arrays)
+def _carry(group: h5py.Group, states: States) -> Carry:
+    n_core = int(group.attrs["n_core"])
+    return Carry(
+        orbitals=group["orbitals"][()],
+        n_core=n_core,
+        states=states(group["ci"][()], n_core),
+        frozen=group["frozen"][()] if "frozen" in group else None,
+        root=int(group.attrs["root"]) if "root" in group.attrs else None,
+        density=group["density"][()],
+        irrep=int(group.attrs["irrep"]),
+    )

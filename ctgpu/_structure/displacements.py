@@ -9,9 +9,7 @@ import numpy as np
 from pyscf import gto
 
 from ctgpu._arrays import Real
-from ctgpu._reference.symmetry import ABELIAN_SUBGROUP
-from ctgpu._result import Result
-from ctgpu._structure.placement import (
+from ctgpu._carry.placement import (
     SAME_PLACE,
     atom_kinds,
     centred,
@@ -19,6 +17,8 @@ from ctgpu._structure.placement import (
     group_operations,
     images,
 )
+from ctgpu._reference.symmetry import ABELIAN_SUBGROUP
+from ctgpu._result import Result
 
 _ASYMMETRY = 1e-4
 """The relative change of a density that still counts as none."""

@@ -9,7 +9,7 @@ import numpy as np
 from pyscf import gto
 from scipy.spatial.distance import cdist
 
-from ctgpu._scan.geometry import bonded
+from ctgpu._carry.placement import bonded
 from ctgpu._structure.journal import Visit
 from ctgpu._structure.vibrations import Vibrations
 

@@ -12,6 +12,8 @@ from pyscf import gto
 
 from ctgpu._arrays import Real
 from ctgpu._backends.team import Team
+from ctgpu._carry.site import Site
+from ctgpu._carry.transport import transport
 from ctgpu._driver import pipeline, ranks
 from ctgpu._driver.each import is_each
 from ctgpu._driver.shelf import Shelf
@@ -20,15 +22,13 @@ from ctgpu._errors import ConvergenceError, CTWarning, InputError, warn
 from ctgpu._options import Options
 from ctgpu._result import Result
 from ctgpu._structure.displacements import internal_motions, point_group, respected
-from ctgpu._structure.site import Site
-from ctgpu._structure.transport import transport
 
 GRADIENT_STEP = 0.003
 """In bohr, along a unit vector of all the coordinates."""
 _TOLERANCE = 1e-7
 """The most that `conv_tol` may be in a difference. It gives energies to about 1e-9 Eh."""
-_ALIKE, _ALIKE_NEARBY = 0.5**0.5, 0.95
-"""The least overlap of orbitals and states across a step of any size, and across a displacement."""
+_ALIKE_NEARBY = 0.95
+"""The least overlap of orbitals and states across a displacement."""
 
 
 class Ledger:
@@ -57,9 +57,8 @@ class Surface:
         tolerance = min(options.conv_tol, _TOLERANCE) if precise else options.conv_tol
         self.options = replace(options, checkpoint=None, conv_tol=tolerance)
         self.ledger = ledger or Ledger()
-        self._root: Any = None if is_each(options) else options.root
         with ranks.checked_together(options.comm):
-            self.site = Site.of(reference, options.frozen)
+            self.site = Site.of(reference, options.frozen, options.root)
         self._shelf = Shelf()
         self._result: Result | None = None
         self._latest: tuple[gto.Mole, Snapshot] | None = None
@@ -72,12 +71,14 @@ class Surface:
             coordinates = team.share(coordinates)
             with team.together():
                 site = self.site.moved(coordinates)
-                if change := self._change(site, _ALIKE):
+                if change := site.likeness.change():
                     warn(
                         f"The reference changes character: {change} the previous geometry's, so "
                         "the energy may jump here. Take smaller steps, enlarge the active space, "
                         "or average over more states."
                     )
+                if reordering := site.likeness.reordering(self.site.root):
+                    warn(reordering)
         self.site, self._result = site, None
 
     def solve(self) -> Result:
@@ -131,7 +132,7 @@ class Surface:
 
     def _displaced(self, coordinates: Real, team: Team) -> float:
         site = self.site.moved(coordinates)
-        if change := self._change(site, _ALIKE_NEARBY):
+        if change := site.likeness.change(_ALIKE_NEARBY):
             raise ConvergenceError(
                 f"The reference changes character within a displacement: {change} the centre's, so "
                 "the difference is no derivative. If another state lies close by or below, put it "
@@ -149,13 +150,9 @@ class Surface:
             guess = replace(amplitudes, orbitals=transport(mol, site.mol) @ amplitudes.orbitals)
         if site.frozen is not None:
             options = replace(options, frozen=site.frozen.tolist())
+        if site.root is not None:
+            options = replace(options, root=site.root)
         return pipeline.run(site.reference, options, guess=guess, among=among, shelf=self._shelf)
-
-    def _change(self, site: Site, least: float) -> str:
-        orbitals, state = self.site.likeness(site, self._root)
-        if orbitals < least:
-            return f"an orbital has an overlap of only {orbitals:.2f} with"
-        return f"the state has an overlap of only {state:.2f} with" if state < least else ""
 
 
 def _key(coordinates: Real) -> str:

@@ -6,9 +6,10 @@ from pyscf import gto
 from scipy.spatial.distance import pdist
 from scipy.spatial.transform import Rotation
 
+from ctgpu._carry.imprint import likeness
+from ctgpu._carry.rebuild import reference_at
 from ctgpu._errors import InputError
 from ctgpu._molecule.recipe import Recipe
-from ctgpu._scan.carry import likeness, reference_at
 from ctgpu._scan.geometry import lay_out
 from tests import data
 
@@ -24,7 +25,7 @@ def follow(route, recipe):
     for mol in route.molecules:
         before, (reference, carry) = carry, reference_at(mol, recipe, carry)
         energies.append(reference.e_tot)
-        overlaps += [likeness(before, carry, mol.nelec)] if before else []
+        overlaps += [likeness(before, carry)[:2]] if before else []
     return np.array(energies), np.array(overlaps)
 
 

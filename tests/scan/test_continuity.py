@@ -79,7 +79,7 @@ def test_a_file_from_before_orbitals_were_held_is_not_trusted_for_frozen_virtual
 def test_the_plot_and_the_json_say_what_was_computed():
     mol = gto.M(atom="Na 0 0 0; H 0 0 2", basis="lanl2dz", ecp={"Na": "lanl2dz"}, verbose=0)
     curve = ctgpu.scan(mol, distances=[1.9], avas=["Na 3s", "H 1s"], casscf=False, quadratic=True)
-    assert curve.plot().axes[0].get_title() == "NaH: L-CTSD(Q) on CASCI(2e, 2o), lanl2dz"
+    assert curve.plot().axes[0].get_title() == "HNa: L-CTSD(Q) on CASCI(2e, 2o), lanl2dz"
     assert curve._as_dict()["reference"]["ecp"] == {"Na": {"name": "lanl2dz", "electrons": 10}}
     assert "core potential lanl2dz for 10 electrons of Na" in curve.summary()
 

@@ -6,10 +6,10 @@ from pyscf import fci, gto, mcscf, qmmm, scf
 from scipy.spatial.transform import Rotation
 
 import ctgpu
+from ctgpu._carry.placement import descended, placed
 from ctgpu._driver import pipeline
 from ctgpu._options import Options
 from ctgpu._structure.displacements import internal_motions, point_group
-from ctgpu._structure.placement import descended, placed
 from ctgpu._structure.surface import Surface
 
 BOHR = 0.52917721092

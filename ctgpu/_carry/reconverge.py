@@ -10,15 +10,17 @@ from inspect import getattr_static
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from pyscf import gto, lib, symm
 from pyscf.mcscf import casci, mc1step
 
 from ctgpu._arrays import Real
+from ctgpu._carry.following import count_states, follow
+from ctgpu._carry.placement import descended
+from ctgpu._carry.transport import lowdin, pinned, purified, transport
 from ctgpu._errors import ConvergenceError
 from ctgpu._reference.ci.strings import determinant_irreps
 from ctgpu._reference.ci.wavefunction import State
-from ctgpu._structure.placement import descended
-from ctgpu._structure.transport import pinned, purified, transport
 
 _GRADIENT, _ACCEPTABLE = 5e-8, 3e-6
 """The orbital gradient that is aimed at, and the largest that is accepted if that stalls."""
@@ -47,6 +49,36 @@ def copied(method: Any, mol: gto.Mole) -> Any:
     result = copy(method)
     result.reset(mol)
     return result
+
+
+def is_unsolved(method: Any) -> bool:
+    """Whether a PySCF object has not been run, or its molecule has been moved since."""
+    if method.mo_coeff is None or not np.any(method.e_tot):
+        return True
+    orbitals, metric = np.asarray(method.mo_coeff), method.mol.intor_symmetric("int1e_ovlp")
+    if orbitals.shape != metric.shape or np.iscomplexobj(orbitals):
+        return False
+    return not np.allclose(orbitals.T @ metric @ orbitals, np.eye(len(metric)), atol=1e-6)
+
+
+def solved(method: Any) -> Any:
+    """A copy that has been run, from its orbitals if it has any."""
+    new = copied(method, method.mol.copy())
+    mf = getattr(new, "_scf", new)
+    for part in {id(x): x for x in (mf, new)}.values():
+        if part.mo_coeff is not None and len(set(np.shape(part.mo_coeff))) == 1:
+            # Over Löwdin's atomic orbitals of the old geometry, they were nearly their polar factor.
+            turn = scipy.linalg.polar(np.asarray(part.mo_coeff))[0]
+            metric = new.mol.intor_symmetric("int1e_ovlp")
+            part.mo_coeff = purified(new.mol, lowdin(new.mol)[1] @ turn, metric)
+    mf.run(conv_tol=min(mf.conv_tol, 1e-11))
+    if new is not mf:
+        is_scf = not isinstance(new, mc1step.CASSCF) and np.any(method.e_tot)
+        if is_scf:
+            groups = [np.arange(new.ncore), new.ncore + np.arange(new.ncas)]
+            new.mo_coeff = pinned(new.mo_coeff, np.asarray(mf.mo_coeff), groups, mf.get_ovlp())
+        new.kernel(mf.mo_coeff if new.mo_coeff is None else new.mo_coeff)
+    return new
 
 
 def reconverged(old: Any, states: list[State], mol: gto.Mole) -> Any:
@@ -125,13 +157,14 @@ def _set_up_solvers(mc: Any, old: Any, states: list[State]) -> None:
     for solver in solvers:
         if mc.mol.symmetry and getattr_static(solver, "wfnsym", False) is not False:
             solver.wfnsym = descended(_irrep(old, solver.wfnsym, states[first]), old.mol, mc.mol)
-        first += solver.nroots
+        first += count_states(solver)
     for solver in (mc.fcisolver, *solvers):
         # In a linear group it also pairs x and y orbitals, which PySCF cannot always find again.
         if mc.mol.groupname != old.mol.groupname or mc.mol.groupname not in ("Dooh", "Coov"):
             solver.orbsym = None
         solver.conv_tol, solver.max_cycle = 1e-13, 300
         solver.lindep, solver.conv_tol_residual = 1e-22, _GRADIENT / 10
+    follow(solvers, states, mc.mol.groupname != old.mol.groupname)
 
 
 def _irrep(mc: Any, named: Any, state: State) -> int:

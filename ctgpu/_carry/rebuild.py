@@ -1,4 +1,4 @@
-"""Taking a reference from one geometry to the next, and seeing how much it changes."""
+"""A reference built from its recipe at a new geometry, and started from the one before."""
 
 from __future__ import annotations
 
@@ -6,35 +6,37 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-from pyscf import fci, gto
+from pyscf import gto
 from pyscf.mcscf.mc1step import CASSCF
 from scipy.optimize import linear_sum_assignment
 
 from ctgpu._arrays import Index, Real
+from ctgpu._carry.imprint import Imprint
+from ctgpu._carry.transport import lowdin
 from ctgpu._molecule.avas import project
-from ctgpu._molecule.cas import converge, state_irrep, vectors
+from ctgpu._molecule.cas import converge, state_energies, state_irrep, vectors
 from ctgpu._molecule.degenerate import align
 from ctgpu._molecule.meanfield import mean_field
+from ctgpu._molecule.mixture import lowest_projection
 from ctgpu._molecule.partition import Start, choose, irreps_of
 from ctgpu._molecule.recipe import Recipe
+from ctgpu._reference.ci.wavefunction import State
 from ctgpu._reference.frozen import frozen_columns
 
 
-@dataclass(frozen=True, eq=False)
-class Carry:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Carry(Imprint):
     """A converged reference, in a form that any nearby geometry can start from."""
 
-    orbitals: Real
-    """The core, then the active orbitals, over Löwdin-orthogonalised atomic orbitals."""
     density: Real
-    """The SCF density, over the same."""
-    n_core: int
+    """The SCF density, over the same functions as the orbitals."""
     irrep: int
-    ci: Real
-    """`[state, alpha string, beta string]`."""
-    frozen: Real | None = None
-    """The orbitals that a count or a list freezes, over the same, in the order of their columns."""
+
+
+def as_states(ci: Any, mol: gto.Mole, recipe: Recipe, n_core: int) -> list[State]:
+    """The states that `vectors` gives for a recipe."""
+    alpha, beta = lowest_projection(mol.nelectron) if recipe.mixture else mol.nelec
+    return [State(x, (alpha - n_core, beta - n_core)) for x in ci if recipe.has_active_space]
 
 
 def reference_at(
@@ -54,10 +56,10 @@ def reference_at(
         start = _continue(mf, before, scf_orbitals.T @ before.orbitals, recipe)
     columns = frozen_columns(frozen, start)
     reference = converge(start, recipe)
-    irrep, ci, energies = 0, np.ones((1, 1, 1)), start.fock().diagonal()
+    irrep, ci, energies = 0, [], start.fock().diagonal()
     if recipe.has_active_space:
         start = replace(start, orbitals=np.asarray(reference.mo_coeff))
-        irrep, ci = state_irrep(reference), np.array(vectors(reference))
+        irrep, ci = state_irrep(reference), vectors(reference)
         energies = reference.mo_energy if isinstance(reference, CASSCF) else energies
     orbitals, held = start.orbitals, None
     if columns is not None and len(columns):
@@ -67,14 +69,15 @@ def reference_at(
             reference.mo_occ = np.sort(mf.mo_occ)[::-1].copy()
         reference.mo_coeff, reference.mo_energy, held = orbitals, None, root @ orbitals[:, columns]
     occupied = root @ orbitals[:, : start.n_core + start.n_active]
-    return reference, Carry(occupied, density, start.n_core, irrep, ci, held)
-
-
-def lowdin(mol: gto.Mole) -> tuple[Real, Real]:
-    """The square root of the overlap matrix, and its inverse."""
-    values, axes = np.linalg.eigh(mol.intor_symmetric("int1e_ovlp"))
-    values = np.maximum(values, 1e-12)
-    return (axes * values**0.5) @ axes.T, (axes * values**-0.5) @ axes.T
+    return reference, Carry(
+        orbitals=occupied,
+        n_core=start.n_core,
+        states=as_states(ci, mol, recipe, start.n_core),
+        energies=state_energies(reference),
+        frozen=held,
+        density=density,
+        irrep=irrep,
+    )
 
 
 def hold_frozen(start: Start, energies: Real, columns: Index, before: Carry) -> Real:
@@ -130,24 +133,3 @@ def _completed(carried: Real, irreps: Index) -> Real:
         occupied[block] = u[:, : len(vt)] @ vt
         virtual.append(np.eye(len(irreps))[:, irreps == irrep] @ u[:, len(vt) :])
     return np.hstack([occupied, *virtual])
-
-
-def likeness(before: Carry, after: Carry, n_electrons: tuple[int, int]) -> tuple[float, float]:
-    """The overlaps, from 0 to 1, of the least alike orbital and of the least alike state.
-
-    Rotations within the core, active or frozen orbitals, or among averaged states, do not count.
-    """
-    n_core = before.n_core
-    overlap = before.orbitals.T @ after.orbitals
-    core, active = overlap[:n_core, :n_core], overlap[n_core:, n_core:]
-    sets = [core, active]
-    if before.frozen is not None and after.frozen is not None:
-        sets.append(before.frozen.T @ after.frozen)
-    orbitals = min(np.linalg.svd(x, compute_uv=False).min(initial=1.0) for x in sets)
-    if before.ci.size == 1:
-        return float(orbitals), 1.0
-    turn = scipy.linalg.polar(active)[0]
-    electrons = (n_electrons[0] - n_core, n_electrons[1] - n_core)
-    turned = np.array([fci.addons.transform_ci(c, electrons, turn).ravel() for c in before.ci])
-    states = turned @ after.ci.reshape(len(turned), -1).T
-    return float(orbitals), float(np.linalg.svd(states, compute_uv=False).min())

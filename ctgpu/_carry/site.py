@@ -2,27 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from pyscf import gto, lib
-from pyscf.mcscf import casci
+from pyscf.fci import direct_spin1, spin_op
+from pyscf.mcscf import addons, casci
 from scipy.spatial.transform import Rotation
 
 from ctgpu._arrays import Index, Real
-from ctgpu._errors import InputError
+from ctgpu._carry.imprint import Imprint, Likeness, likeness
+from ctgpu._carry.placement import placed, turn_onto
+from ctgpu._carry.reconverge import copied, reconverged
+from ctgpu._carry.transport import ao_rotation, most_like, to_lowdin, transport
+from ctgpu._errors import ConvergenceError, InputError, is_integer
 from ctgpu._molecule.mole import require_apart
 from ctgpu._reference.adapters.from_pyscf import pyscf_source
-from ctgpu._reference.ci.strings import transform_ci
 from ctgpu._reference.frozen import frozen_columns
 from ctgpu._reference.record import Reference
-from ctgpu._reference.states import ci_states
-from ctgpu._structure.placement import placed, turn_onto
-from ctgpu._structure.reconverge import copied, reconverged
-from ctgpu._structure.transport import ao_rotation, most_like, transport
+from ctgpu._reference.states import characters, ci_states
 
 _SAME_ENERGY, _SAME_ORBITALS = 1e-4, 0.999
 _FIXED = ("get_hcore", "get_ovlp", "energy_nuc", "get_veff", "get_jk", "ao2mo")
@@ -36,16 +36,20 @@ class Site:
     reference: Any
     frozen: Index | None
     """The columns that L-CTSD leaves out, or `None` for the chemical core."""
+    root: int | None = None
+    """Where the state that is followed stands among the reference's."""
+    likeness: Likeness = Likeness()
+    """With the site that this one was moved from."""
 
     @classmethod
-    def of(cls, reference: Any, frozen: Any) -> Site:
+    def of(cls, reference: Any, frozen: Any, root: Any = None) -> Site:
         """Check that the caller's reference defines a surface, and converge a copy of it."""
         if isinstance(reference, Reference):
             raise InputError(_NO_ATOMS)
         source = pyscf_source(reference, 0)
         if source.mol is None:
             raise InputError(_NO_ATOMS)
-        given = cls(reference, frozen_columns(frozen, source))
+        given = cls(reference, frozen_columns(frozen, source), root if is_integer(root) else None)
         if None in given.states:
             raise InputError(
                 "The state is carried from one geometry to the next by its CI vector, and this "
@@ -54,7 +58,7 @@ class Site:
         given._require_free_molecule()
         again = given.moved(given.mol.atom_coords())
         change = np.abs(np.subtract(again.reference.e_tot, reference.e_tot)).max()
-        if change > _SAME_ENERGY or given.likeness(again, None)[0] < _SAME_ORBITALS:
+        if change > _SAME_ENERGY or again.likeness.orbitals < _SAME_ORBITALS:
             raise InputError(
                 "This reference cannot be reproduced from its molecule alone (the energy changes "
                 f"by {change:.1e} Eh), so it is not defined at other geometries. Use a converged "
@@ -75,6 +79,45 @@ class Site:
     def states(self) -> list[Any]:
         """The CI states of a CAS object."""
         return ci_states(self.reference) if self.is_cas else []
+
+    @property
+    def energies(self) -> list[float]:
+        """Of each state."""
+        return np.ravel(getattr(self.reference, "e_states", self.reference.e_tot)).tolist()
+
+    @property
+    def spin(self) -> int:
+        """2S of the state that is followed, or of the first."""
+        if not self.is_cas:
+            return abs(int(self.mol.spin))
+        state = self.states[self.root or 0]
+        return round(spin_op.spin_square0(state.ci, self.reference.ncas, state.n_electrons)[1]) - 1
+
+    @property
+    def irrep(self) -> str | None:
+        """Of that state, if symmetry is in use."""
+        if not (self.is_cas and self.mol.symmetry):
+            return None
+        return characters(self.reference, 0)[self.root or 0].irrep
+
+    def fingerprint(self) -> list[float]:
+        """Numbers that tell this reference from another of the same molecule and recipe.
+
+        They are the spin, the energies, and each atom's Löwdin share of the active orbitals, of the
+        state's density in them and of the frozen orbitals.
+        """
+        imprint = self._imprint(np.eye(3))
+        active = imprint.orbitals[:, imprint.n_core :]
+        density = np.eye(active.shape[1])
+        if self.is_cas:
+            state = self.states[self.root or 0]
+            density = direct_spin1.make_rdm1(state.ci, len(density), state.n_electrons)
+        frozen = active[:, :0] if imprint.frozen is None else imprint.frozen
+        shares = np.array(
+            [x.sum(axis=1) for x in (active**2, active @ density * active, frozen**2)]
+        )
+        atoms = [shares[:, first:end].sum(axis=1) for *_, first, end in self.mol.aoslice_by_atom()]
+        return [float(self.spin), *self.energies, *np.ravel(atoms).tolist()]
 
     @property
     def spaces(self) -> list[Index]:
@@ -103,15 +146,19 @@ class Site:
     def moved(self, coordinates: Real) -> Site:
         """The reference at other coordinates in bohr, from these orbitals and states."""
         require_apart(coordinates * lib.param.BOHR)
-        mol = placed(self.mol, coordinates, turn_onto(self.mol, coordinates))
+        rotation = turn_onto(self.mol, coordinates)
+        mol = placed(self.mol, coordinates, rotation)
         site = Site(reconverged(self.reference, self.states, mol), self.frozen)
-        if self.frozen is None or not self.frozen.size:
-            return site
-        overlap, frozen = self._overlap(site), []
-        for before, after in zip(self._inactive(), site._inactive(), strict=True):
-            rows = np.intersect1d(self.frozen, before)
-            frozen.append(after[most_like(overlap[:, after], [rows])[0]])
-        return Site(site.reference, np.sort(np.concatenate(frozen)))
+        if None in site.states:
+            raise ConvergenceError("A state of the reference has lost its spin at this geometry.")
+        if self.frozen is not None and self.frozen.size:
+            overlap, frozen = self._overlap(site), []
+            for before, after in zip(self._inactive(), site._inactive(), strict=True):
+                rows = np.intersect1d(self.frozen, before)
+                frozen.append(after[most_like(overlap[:, after], [rows])[0]])
+            site = replace(site, frozen=np.sort(np.concatenate(frozen)))
+        found = likeness(self._imprint(rotation), site._imprint(np.eye(3)))
+        return replace(site, root=found.root, likeness=found)
 
     def _inactive(self) -> tuple[Index, Index]:
         """The columns of the core and of the virtual orbitals."""
@@ -123,29 +170,14 @@ class Site:
         metric = other.mol.intor_symmetric("int1e_ovlp")
         return carried.T @ metric @ np.asarray(other.reference.mo_coeff)
 
-    def likeness(self, other: Site, root: int | None) -> tuple[float, float]:
-        """The overlaps with `other` of the least alike orbital and of the least alike state.
-
-        Rotations within an orbital space do not count, nor, without a `root`, among the states.
-        """
-        overlap = self._overlap(other)
-        pairs = list(zip(self.spaces, other.spaces, strict=True))
-        if self.frozen is not None and other.frozen is not None:
-            pairs.append((self.frozen, other.frozen))
-        blocks = [overlap[np.ix_(*pair)] for pair in pairs]
-        orbitals = min(_least(block) for block in blocks)
-        if not self.is_cas:
-            return orbitals, 1.0
-        turn = scipy.linalg.polar(blocks[1])[0]
-        roots = range(len(self.states)) if root is None else [root]
-        states = np.zeros((len(roots),) * 2)
-        for i, bra in enumerate(self.states[k] for k in roots):
-            turned = transform_ci(bra.ci, turn.T, bra.n_electrons)
-            for j, ket in enumerate(other.states[k] for k in roots):
-                if ket is not None and ket.n_electrons == bra.n_electrons:
-                    states[i, j] = np.vdot(turned, ket.ci)
-        return orbitals, _least(states)
-
-
-def _least(overlap: Real) -> float:
-    return float(np.linalg.svd(overlap, compute_uv=False).min(initial=1.0))
+    def _imprint(self, rotation: Real) -> Imprint:
+        orbitals = to_lowdin(self.mol, rotation) @ np.asarray(self.reference.mo_coeff)
+        return Imprint(
+            orbitals=orbitals[:, np.concatenate(self.spaces)],
+            n_core=len(self.spaces[0]),
+            states=self.states,
+            energies=self.energies,
+            averaged=isinstance(self.reference, addons.StateAverageMCSCFSolver),
+            frozen=None if self.frozen is None else orbitals[:, self.frozen],
+            root=self.root,
+        )

@@ -10,7 +10,9 @@ from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
+from numpy.typing import NDArray
 from pyscf import gto, symm
+from pyscf.data import elements, radii
 from pyscf.lib.exceptions import PointGroupSymmetryError
 from pyscf.symm import param
 from scipy.spatial.distance import cdist
@@ -20,6 +22,8 @@ from ctgpu._reference.symmetry import ABELIAN_SUBGROUP, GROUPS
 
 SAME_PLACE = 2e-5
 """In bohr: a little more than PySCF's own tolerance."""
+_BONDED = 1.3
+"""Two atoms are bonded within this multiple of the sum of their covalent radii."""
 
 
 def centred(mol: gto.Mole, coordinates: Real) -> Real:
@@ -31,14 +35,16 @@ def _centre(mol: gto.Mole, coordinates: Real) -> Real:
     return np.average(coordinates, axis=0, weights=mol.atom_charges() + 1)
 
 
-def images(mol: gto.Mole, coordinates: Real, operation: Real) -> Index | None:
+def images(
+    mol: gto.Mole, coordinates: Real, operation: Real, tolerance: float = SAME_PLACE
+) -> Index | None:
     """The atom that each one is taken to by an orthogonal matrix, if that is a symmetry."""
     here = centred(mol, coordinates)
     distances = cdist(here @ operation.T, here)
     targets = distances.argmin(axis=1)
     kinds = atom_kinds(mol)
     alike = np.array_equal(kinds[targets], kinds)
-    return targets if alike and distances.min(axis=1).max() < SAME_PLACE else None
+    return targets if alike and distances.min(axis=1).max() < tolerance else None
 
 
 def atom_kinds(mol: gto.Mole) -> Index:
@@ -48,6 +54,13 @@ def atom_kinds(mol: gto.Mole) -> Index:
         for a in range(mol.natm)
     ]
     return np.unique(marks, return_inverse=True)[1]
+
+
+def bonded(mol: gto.Mole) -> NDArray[np.bool_]:
+    """Whether each pair of atoms is near enough for a bond."""
+    here = mol.atom_coords()
+    covalent = radii.COVALENT.take([elements.charge(x) for x in mol.elements], mode="clip")
+    return cdist(here, here) < _BONDED * (covalent[:, None] + covalent)
 
 
 def group_operations(group: str, axes: Real) -> Real:
@@ -61,8 +74,12 @@ def character_table(group: str) -> dict[str, Real]:
 
 
 def turn_onto(mol: gto.Mole, coordinates: Real) -> Real:
-    """The rotation that brings a molecule closest to other coordinates (Kabsch)."""
-    old, new = centred(mol, mol.atom_coords()), centred(mol, coordinates)
+    """The rotation that brings a molecule closest to other coordinates."""
+    return best_rotation(centred(mol, mol.atom_coords()), centred(mol, coordinates))
+
+
+def best_rotation(old: Real, new: Real) -> Real:
+    """The rotation that brings one set of centred coordinates closest to another (Kabsch)."""
     # A touch of the identity settles the turn about a linear molecule's axis.
     u, _, vt = np.linalg.svd(new.T @ old + 1e-7 * np.eye(3))
     u[:, -1] *= np.sign(np.linalg.det(u @ vt))

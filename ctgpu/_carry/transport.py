@@ -8,7 +8,7 @@ from pyscf import gto, symm
 from scipy.optimize import linear_sum_assignment
 
 from ctgpu._arrays import Index, Real
-from ctgpu._structure.placement import placed, turn_onto
+from ctgpu._carry.placement import placed, turn_onto
 
 
 def transport(old: gto.Mole, new: gto.Mole) -> Real:
@@ -16,10 +16,22 @@ def transport(old: gto.Mole, new: gto.Mole) -> Real:
 
     They turn with the molecule, and keep their coefficients over Löwdin's atomic orbitals.
     """
-    rotation = turn_onto(old, new.atom_coords())
-    turned = placed(old, old.atom_coords() @ rotation.T, rotation)
-    matrix = _power(new.intor_symmetric("int1e_ovlp"), -0.5)
-    return matrix @ _power(turned.intor_symmetric("int1e_ovlp"), 0.5) @ ao_rotation(old, rotation)
+    return lowdin(new)[1] @ to_lowdin(old, turn_onto(old, new.atom_coords()))
+
+
+def lowdin(mol: gto.Mole) -> tuple[Real, Real]:
+    """The square root of the overlap matrix, and its inverse."""
+    values, axes = np.linalg.eigh(mol.intor_symmetric("int1e_ovlp"))
+    values = np.maximum(values, 1e-12)
+    return (axes * values**0.5) @ axes.T, (axes * values**-0.5) @ axes.T
+
+
+def to_lowdin(mol: gto.Mole, rotation: Real) -> Real:
+    """Takes orbitals to Löwdin's atomic orbitals of the molecule after a rotation."""
+    turned = mol.copy()
+    turned.symmetry = False
+    turned = placed(turned, mol.atom_coords() @ rotation.T, rotation)
+    return lowdin(turned)[0] @ ao_rotation(mol, rotation)
 
 
 def ao_rotation(mol: gto.Mole, rotation: Real) -> Real:
@@ -27,13 +39,9 @@ def ao_rotation(mol: gto.Mole, rotation: Real) -> Real:
     return mol.ao_rotation_matrix(rotation.T)  # PySCF turns the axes, not the molecule
 
 
-def _power(matrix: Real, power: float) -> Real:
-    values, axes = np.linalg.eigh(matrix)
-    return (axes * np.maximum(values, 1e-12) ** power) @ axes.T
-
-
 def _orthonormal(orbitals: Real, metric: Real) -> Real:
-    return orbitals @ _power(orbitals.T @ metric @ orbitals, -0.5)
+    values, axes = np.linalg.eigh(orbitals.T @ metric @ orbitals)
+    return orbitals @ (axes * np.maximum(values, 1e-12) ** -0.5) @ axes.T
 
 
 def purified(mol: gto.Mole, orbitals: Real, metric: Real) -> Real:
