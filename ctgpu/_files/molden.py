@@ -12,7 +12,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,8 @@ from pyscf.data import elements, nist
 from ctgpu._arrays import Real
 from ctgpu._errors import BackendError, InputError
 from ctgpu._files import limits
+from ctgpu._files.isotopes import isotope_mass
+from ctgpu._files.labels import read_label
 from ctgpu._files.shells import Shell, expansion
 from ctgpu._files.text import PathLike, atomic, open_text
 
@@ -43,6 +45,7 @@ class MoldenOrbitals:
     """Spin-restricted orbitals, in the file's order."""
 
     symbols: list[str]
+    """`X` for a centre of basis functions that is no element's ghost."""
     charges: list[int]
     """Of the nuclei: less than the atomic number under a core potential, and 0 for a ghost."""
     coordinates: Real
@@ -54,6 +57,8 @@ class MoldenOrbitals:
     energies: Real
     rounding: Real
     """For each orbital, the most that rounding the file's numbers can change an overlap with it."""
+    masses: Sequence[float | None] = ()
+    """In daltons, of each atom whose label names an isotope."""
 
 
 def read_molden(path: PathLike) -> MoldenOrbitals:
@@ -75,9 +80,27 @@ def read_molden(path: PathLike) -> MoldenOrbitals:
         text += ["Ene=0", "Spin=Alpha", "Occup=0", *(f"{k} {x!r}" for k, x in enumerate(column, 1))]
     tidy, tolerance = "\n".join(text) + "\n", 2 * float(rounding.max())
     shells, coefficients = _understood(path, tidy, min(max(tolerance, 1e-4), 1e-2))
+    masses = [_isotope(line[1].split()[0]) for line in sections["atoms"]]
+    # A point with no charge and no functions is a dummy atom.
+    kept = [k for k, z in enumerate(charges) if z or any(x.atom == k for x in shells)]
     return MoldenOrbitals(
-        symbols, charges, coordinates, shells, coefficients, occupations, energies, rounding
+        [symbols[k] for k in kept],
+        [charges[k] for k in kept],
+        coordinates[kept],
+        [replace(x, atom=kept.index(x.atom)) for x in shells],
+        coefficients,
+        occupations,
+        energies,
+        rounding,
+        [masses[k] for k in kept],
     )
+
+
+def _isotope(word: str) -> float | None:
+    label = read_label(word)
+    if label is None or label.element is None or label.isotope is None:
+        return None
+    return label.isotope if label.isotope % 1 else isotope_mass(label.element, int(label.isotope))
 
 
 def _understood(path: PathLike, text: str, tolerance: float) -> tuple[list[Shell], Real]:
@@ -211,6 +234,10 @@ def _atoms(
 
 def _element(label: str, charge: int) -> str:
     """From a label such as `N`, `CL2` or `H1A`. The charge settles whether `CA` is calcium."""
+    if charge == 0 and re.fullmatch(r"(x|xx|bq|gh|ghost|du|dummy)\d*", label.lower()):
+        return "X"
+    if charge == 0 and (ghost := read_label(label)) is not None and ghost.element is not None:
+        return ghost.element
     letters = re.sub(r"^(ghost|x)[-_]", "", label.lower())
     letters = re.split(r"[^a-z]", letters)[0].capitalize()
     known = [x for x in (letters[:2], letters[:1]) if x in elements.ELEMENTS[1:]]
@@ -228,14 +255,16 @@ def _element(label: str, charge: int) -> str:
 def _basis(path: PathLike, lines: Lines, n_atoms: int, pure: str) -> tuple[list[str], int, float]:
     """The section as IOData wants it, the number of functions, and the relative rounding error."""
     text: list[str] = []
-    size, errors, rest = 0, [], iter(lines)
+    size, errors, rest, heading = 0, [], iter(lines), ""
     for line in rest:
         words = line[1].lower().split()
         with _at(path, line, "an atom's place, or a shell from s to h followed by its primitives"):
             if words[0].isdigit():
-                text += [""] * bool(text) + [f"{range(n_atoms).index(int(words[0]) - 1) + 1} 0"]
+                heading = f"{range(n_atoms).index(int(words[0]) - 1) + 1} 0"
                 continue
             kinds, scale = words[0], _number(words[2])[0] if len(words) > 2 else 1.0
+            if heading:  # only now, since an atom may have no shells
+                text, heading = text + [""] * bool(text) + [heading], ""
             if not text or kinds not in ("sp", *_SHELLS) or int(words[1]) < 1:
                 raise ValueError(kinds)
             rows = [next(rest) for _ in range(min(int(words[1]), len(lines)))]

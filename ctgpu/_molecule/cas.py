@@ -9,10 +9,10 @@ from math import comb
 from typing import Any
 
 import numpy as np
-import psutil
 from pyscf import fci, mcscf
 
 from ctgpu._errors import ConvergenceError, InputError, MemoryLimitError
+from ctgpu._files import host_memory
 from ctgpu._molecule.mixture import lowered, parse_mixture
 from ctgpu._molecule.partition import Start, irrep_names, irrep_number
 from ctgpu._molecule.recipe import Recipe
@@ -179,10 +179,11 @@ def require_ci_memory(n_active: int, n_electrons: tuple[int, int], states: int) 
     """Refuse an active space whose CI vectors do not fit."""
     alpha, beta = n_electrons
     size = comb(n_active, alpha) * comb(n_active, beta)
-    free = psutil.virtual_memory().available
+    free = host_memory.available()
     if 8 * _VECTORS * min(states, size) * size > free:
         raise MemoryLimitError(
             f"{alpha + beta} electrons in {n_active} orbitals make about "
             f"10^{len(str(size)) - 1} determinants, too many for the {free / 1e6:,.0f} MB that are "
-            "free; shrink the active space, or pass a DMRG reference to ctgpu.solve"
+            "free; shrink the active space, or pass a DMRG reference to ctgpu.solve."
+            + host_memory.limit_advice()
         )

@@ -8,28 +8,32 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyscf import gto
+from pyscf import gto, scf
 
 from ctgpu._arrays import Index, Real
 from ctgpu._errors import ConvergenceError, InputError, warn
-from ctgpu._files.basis_sets import BasisSet
 from ctgpu._files.molden import MoldenOrbitals, read_molden
-from ctgpu._files.shells import by_atom
 from ctgpu._files.text import PathLike
 from ctgpu._molecule import molden_basis
 from ctgpu._molecule.cas import converge
 from ctgpu._molecule.meanfield import hamiltonian
+from ctgpu._molecule.molden_hamiltonian import (
+    Gradient,
+    named_potentials,
+    potential_matrix,
+    softening,
+    warn_of_another,
+)
+from ctgpu._molecule.molden_occupations import count_electrons, replacement
 from ctgpu._molecule.mole import require_spin, require_within_limits, with_symmetry
 from ctgpu._molecule.partition import Start, choose, irrep_names, irreps_of
 from ctgpu._molecule.recipe import Recipe
-from ctgpu._reference.atoms import lacks_core
 
 _WHOLE = 1e-6
 """An occupation this near to 0, 1 or 2 is that number."""
 _SAME_OCCUPATIONS, _AS_CLOSE = 2e-3, 1e-4
 _STATIONARY = 2e-3
 """In hartree, on the Fock matrix between the core and the virtual orbitals."""
-_LIKELY_CHARGE = 4
 
 
 class Molden:
@@ -52,12 +56,35 @@ class Molden:
         casscf: bool | None,
     ) -> None:
         """`casscf` defaults to keeping the file's own active space, and to optimising any other."""
-        self._path, self._spin = path, spin
+        self._path, self._asked, self._screen = path, recipe, screen
+        self._charge, self._spin, self._symmetry, self._casscf = charge, spin, symmetry, casscf
         data = read_molden(path)
-        mol, orbitals = molden_basis.molecule_and_orbitals(path, data, self._potentials(data, ecp))
+        named = named_potentials(path, data, ecp)
+        # A family's potentials for light atoms go with it, unless the orbitals were made without.
+        implied = softening(data, list(ecp.values()), named)
+        gradient = self._read(data, named | implied)
+        if implied and gradient.prefers(-potential_matrix(self._mf.mol, implied)):
+            gradient = self._read(data, named)
+        self._require_whole(gradient)
+        warn_of_another(path, data, self._mf.mol, recipe.x2c, gradient)
+        self.start = self._start(self._mf.mol.spin)
+
+    def _read(self, data: MoldenOrbitals, potentials: Mapping[str, Any]) -> Gradient:
+        """Set up the molecule and its orbitals under these core potentials."""
+        path, spin, recipe = self._path, self._spin, self._asked
+        mol, orbitals = molden_basis.molecule_and_orbitals(path, data, dict(potentials))
         require_within_limits(mol)
-        n_electrons = self._count_electrons(data.occupations, mol.nelectron, charge)
-        occupations = np.clip(data.occupations, 0, 2)
+        filled = replacement(
+            path,
+            data,
+            mol.nelectron,
+            self._charge,
+            spin,
+            lambda: _is_high_spin(mol, orbitals, data),
+        )
+        occupations = data.occupations if filled is None else filled
+        n_electrons = count_electrons(path, occupations, mol.nelectron, self._charge)
+        occupations = np.clip(occupations, 0, 2)
         partial = np.flatnonzero(np.minimum(occupations, 2 - occupations) > _WHOLE)
         is_scf = np.allclose(occupations[partial], 1, rtol=0, atol=_WHOLE)
         self._is_scf = is_scf = is_scf and spin in (None, len(partial))
@@ -78,7 +105,9 @@ class Molden:
         elif recipe.active is not None and recipe.cas is None:
             held = occupations[[k for k in recipe.active if k < len(occupations)]].sum()
             recipe = replace(recipe, cas=(max(round(held), 1), len(recipe.active)))
-        self.recipe = replace(recipe, casscf=not self._own_space if casscf is None else casscf)
+        self.recipe = replace(
+            recipe, casscf=not self._own_space if self._casscf is None else self._casscf
+        )
 
         metric = mol.intor_symmetric("int1e_ovlp")
         full = np.flatnonzero(2 - occupations <= _WHOLE)
@@ -88,60 +117,26 @@ class Molden:
         missing = molden_basis.complement(orbitals, metric)
         added = orbitals.shape[1] + np.arange(missing.shape[1])
         orbitals, self._spaces = np.hstack([orbitals, missing]), [*spaces, added]
-        mol, orbitals = self._symmetric(mol, orbitals, metric, symmetry)
-        screen(mol, self.recipe)
-        self._mf = self._mean_field(mol, orbitals, np.append(occupations, np.zeros(len(added))))
-        self.start = self._start(mol.spin)
+        mol, orbitals = self._symmetric(mol, orbitals, metric, self._symmetry)
+        self._screen(mol, self.recipe)
+        occupations = np.append(occupations, np.zeros(len(added)))
+        self._mf, fock = self._mean_field(mol, orbitals, occupations)
+        # Placeholders may hide an active space, which the file's own order keeps together.
+        listed = np.append(data.energies, np.full(len(added), np.inf))
+        keys = [self._mf.mo_energy.round(8), *[listed] * (filled is not None)]
+        self._order: Index = np.lexsort((*keys, -occupations.round(5)))
+        empty = orbitals[:, np.concatenate(self._spaces[2:])]
+        return Gradient(fock, orbitals[:, full], empty)
 
-    def _potentials(self, data: MoldenOrbitals, named: Mapping[str, str]) -> dict[str, Any]:
-        """The format has no place for a core potential, so one that is implied must be named."""
-        if absent := sorted(set(named) - {"default", *data.symbols}):
-            raise InputError(f"`ecp` names {absent[0]}, which is not in the molecule")
-        found = {}
-        shells = by_atom(data.shells, len(data.symbols))
-        for element, charge, basis in zip(data.symbols, data.charges, shells, strict=True):
-            if not charge:
-                continue
-            core, name = gto.charge(element) - charge, named.get(element, named.get("default"))
-            potential = [] if name is None else BasisSet(name).potential(element)
-            if not potential and (core or lacks_core(element, basis) or element in named):
-                sign = f"{core} of its electrons are missing" if core else "its basis has no core"
-                if element in named:
-                    raise InputError(f"{name!r} names no core potential for {element}")
-                raise InputError(
-                    f"{self._path} implies a core potential on {element}, as {sign}, but the "
-                    f"format cannot hold one; name it with `ecp`, as in {element}=def2-svp"
-                )
-            if potential and core not in (0, potential[0]):
-                raise InputError(
-                    f"{name} replaces {potential[0]} electrons of {element}, and the potential of "
-                    f"{self._path} replaced {core}; name that one with `ecp`"
-                )
-            if potential:
-                found[element] = potential
-        return found
-
-    def _count_electrons(self, occupations: Real, neutral: int, given: int | None) -> int:
-        total, path = float(occupations.sum()), self._path
-        if (
-            occupations.min() < -1e-2
-            or occupations.max() > 2.01
-            or abs(total - round(total)) > 0.02
-        ):
+    def _require_whole(self, gradient: Gradient) -> None:
+        """A file that ends among its occupied orbitals looks like that of a cation."""
+        charge, lists_empty = self._mf.mol.charge, len(self._spaces[2]) > 0
+        is_off = np.abs(gradient.block()).max(initial=0) > _STATIONARY
+        if charge > 0 and self._charge is None and not lists_empty and is_off:
             raise InputError(
-                f"the occupations in {path} run from {occupations.min():g} to "
-                f"{occupations.max():g} and sum to {total:g}, so they are not those of a state; "
-                "write all the natural orbitals"
+                f"the orbitals in {self._path} make the charge {charge:+d}, but are not that "
+                "ion's, so the file may be cut short; if it is whole, confirm the `charge`"
             )
-        charge = neutral - round(total)
-        if given not in (None, charge):
-            raise InputError(f"`charge` is {given}, but the occupations in {path} make it {charge}")
-        if total < 0.5 or (given is None and abs(charge) > _LIKELY_CHARGE):
-            raise InputError(
-                f"the occupations in {path} make the charge {charge:+d}. Name any core potential "
-                "with `ecp`, write the core orbitals too, or confirm it with `charge`"
-            )
-        return round(total)
 
     def _symmetric(
         self, mol: gto.Mole, orbitals: Real, metric: Real, symmetry: bool | str
@@ -155,8 +150,8 @@ class Molden:
             raise InputError(f"the orbitals in {self._path} lack {symmetry} `symmetry`")
         return with_symmetry(mol, False), orbitals
 
-    def _mean_field(self, mol: gto.Mole, orbitals: Real, occupations: Real) -> Any:
-        """With orbital energies of its own, since programs print zero for active orbitals."""
+    def _mean_field(self, mol: gto.Mole, orbitals: Real, occupations: Real) -> tuple[Any, Real]:
+        """With its Fock matrix and own energies, since programs print zero for active orbitals."""
         mf = hamiltonian(mol, self.recipe)
         coulomb, exchange = mf.get_jk(mol, (orbitals * occupations) @ orbitals.T)
         fock = mf.get_hcore() + coulomb - exchange / 2
@@ -169,8 +164,7 @@ class Molden:
         by_energy = added[np.argsort(energies[added], kind="stable")]
         orbitals[:, added], energies[added] = orbitals[:, by_energy], energies[by_energy]
         mf.mo_coeff, mf.mo_energy = orbitals, energies
-        self._order: Index = np.lexsort((energies.round(8), -occupations.round(5)))
-        return mf
+        return mf, fock
 
     def _start(self, spin: int) -> Start:
         mol = self._mf.mol.copy()
@@ -265,6 +259,15 @@ class Molden:
                 f"the orbitals in {self._path} are not those of a converged CASSCF: their gradient "
                 f"reaches {error:.1e} Eh. {_OTHER_HAMILTONIAN}; `casscf` optimises them again"
             )
+
+
+def _is_high_spin(neutral: gto.Mole, orbitals: Real, data: MoldenOrbitals) -> bool:
+    """Whether the orbitals marked with a 1 are those of an SCF that has no beta electron."""
+    occupied, metric = orbitals[:, data.occupations == 1], neutral.intor_symmetric("int1e_ovlp")
+    coulomb, exchange = scf.hf.get_jk(neutral, occupied @ occupied.T)
+    fock = scf.hf.get_hcore(neutral) + coulomb - exchange
+    rest = molden_basis.complement(occupied, metric)
+    return bool(np.linalg.norm(rest.T @ fock @ occupied) < _STATIONARY)
 
 
 _OTHER_HAMILTONIAN = "If they are of another Hamiltonian, add `x2c` or `ecp`"

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyscf import gto, scf
+from pyscf import gto, lib, scf
 
 from ctgpu._arrays import Real
 from ctgpu._errors import ConvergenceError, InputError
+from ctgpu._files import host_memory
 from ctgpu._molecule.recipe import Recipe
 from ctgpu._reference.auxiliary import auxiliary_basis
 
@@ -23,6 +24,10 @@ def hamiltonian(mol: gto.Mole, recipe: Recipe) -> Any:
         name = recipe.density_fit if isinstance(recipe.density_fit, str) else None
         mf = mf.density_fit(auxbasis=auxiliary_basis(name, mol))
     mf.chkfile = None
+    # PySCF decides by this whether to hold the integrals, and knows of no ulimit or cgroup.
+    mf.max_memory = min(mf.max_memory, host_memory.allowed() / 1e6 + lib.current_memory()[0])
+    if recipe.density_fit:
+        mf.with_df.max_memory = mf.max_memory
     mf.conv_tol, mf.conv_tol_grad, mf.max_cycle = 1e-11, 1e-7, 100
     return mf
 

@@ -17,7 +17,7 @@ from ctgpu._files.basis_sets import Named
 from ctgpu._files.molden import MoldenOrbitals
 from ctgpu._files.shells import by_atom, expansion
 from ctgpu._files.text import PathLike
-from ctgpu._molecule.mole import require_apart
+from ctgpu._molecule.mole import require_apart, set_masses
 
 _COARSEST = 2e-2
 """No number of digits excuses an overlap that is off by this much."""
@@ -62,16 +62,15 @@ def _molecule(data: MoldenOrbitals, potentials: dict[str, Any]) -> gto.Mole:
     own = by_atom(data.shells, len(data.symbols))
     if [] in own:
         raise InputError(f"atom {own.index([]) + 1} has no basis functions")
-    names = [
-        x if charge else f"GHOST-{x}" for x, charge in zip(data.symbols, data.charges, strict=True)
-    ]
+    pairs = zip(data.symbols, data.charges, strict=True)
+    names = [x if charge or x == "X" else f"GHOST-{x}" for x, charge in pairs]
     variants = list(dict.fromkeys(zip(names, map(repr, own), strict=True)))
     counts = Counter(name for name, _ in variants)
     labels = [
         name if counts[name] == 1 else f"{name}{variants.index((name, repr(basis))) + 1}"
         for name, basis in zip(names, own, strict=True)
     ]
-    return gto.M(
+    mol = gto.M(
         atom=list(zip(labels, data.coordinates.tolist(), strict=True)),
         unit="Bohr",
         basis={label: Named(x, "the file's") for label, x in zip(labels, own, strict=True)},
@@ -80,6 +79,8 @@ def _molecule(data: MoldenOrbitals, potentials: dict[str, Any]) -> gto.Mole:
         cart=True,
         verbose=0,
     )
+    set_masses(mol, data.masses)
+    return mol
 
 
 def orthonormalised(orbitals: Real, spaces: list[Index], metric: Real) -> Real:

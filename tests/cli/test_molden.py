@@ -170,3 +170,71 @@ def test_a_casscf_from_openmolcas_has_the_energy_of_pyscfs(shell, tmp_path):
     print(data["e_tot"] - ctgpu.solve(mc, frozen=2).e_tot)
     assert data["e_tot"] == pytest.approx(ctgpu.solve(mc, frozen=2).e_tot, abs=1e-5)
     assert not data["warnings"]
+
+
+@pytest.mark.parametrize(
+    "basis",
+    ["sto-3g", pytest.param({"C": "ano-rcc@3s2p", "H": "ano-rcc@2s"}, marks=pytest.mark.slow)],
+)
+def test_relativity_shows_in_the_orbitals(shell, basis):
+    """In a contracted basis the core cannot relax, so the gradient is small either way."""
+    plain = mean_field("C 0 0 0; H 0 .87 .69; H 0 -.87 .69", basis)
+    for mf, wrong, right, cure in (
+        (plain, "--x2c", "", "leave out"),
+        (plain.sfx2c1e().run(), "", "--x2c", "add"),
+    ):
+        written(mcscf.CASSCF(mf, 2, 2).run(conv_tol=1e-10))
+        (warning,) = shell.json(f"run x.molden --dry-run {wrong}")["warnings"]
+        assert warning.endswith(f"{cure} --x2c")
+        assert not shell.json(f"run x.molden --dry-run {right}")["warnings"]
+
+
+@pytest.mark.parametrize("ecp", ["ccecp", {"F": "ccecp"}])
+def test_a_potential_that_replaces_no_electrons(shell, ecp):
+    mf = mean_field("F 0 0 0; H 0 0 .92", "ccecp-cc-pvdz@2s1p", ecp=ecp)
+    written(mf)
+    assert "These would fit: ccecp, bfd" in shell("run x.molden", code=2).stderr
+    data = shell.json("run x.molden --ecp F=ccecp")
+    assert (data["e_ref"], data["warnings"]) == (pytest.approx(mf.e_tot, abs=1e-8), [])
+
+
+def test_such_a_potential_is_noticed_where_there_is_no_other(shell):
+    written(mean_field("H 0 0 0; H 0 0 .74", "ccecp-cc-pvdz", ecp="ccecp"))
+    assert "add --ecp H=ccecp" in shell("run x.molden --cas 2 2 --dry-run").stderr
+
+
+def test_placeholder_occupations(shell, lih):
+    molden.from_mo(lih.mol, "x.molden", lih.mo_coeff)
+    data = shell.json("run x.molden --cas 2 2 --casci")
+    assert data["e_ref"] == pytest.approx(lih.e_tot, abs=1e-8)
+    assert "read as charge 0 and 2S = 0" in data["warnings"][0]
+    molden.from_mo(lih.mol, "blank.molden", lih.mo_coeff, occ=np.zeros(lih.mol.nao))
+    for name in ("x", "blank"):
+        data = shell.json(f"run {name}.molden --cas 2 2 --charge 0 --dry-run")
+        assert (data["reference"]["active_orbitals"], data["warnings"]) == ([2, 3], [])
+    anion = mean_field("O 0 0 0; H 0 0 1", "sto-3g", charge=-1)
+    molden.from_mo(anion.mol, "x.molden", anion.mo_coeff)
+    assert "give the --charge" in shell("run x.molden", code=2).stderr
+    assert shell.json("run x.molden --charge -1")["e_ref"] == pytest.approx(anion.e_tot, abs=1e-8)
+
+
+def test_a_true_ion_without_beta_electrons_is_no_placeholder(shell):
+    mf = mean_field("H 0 0 0; H 0 0 1", "6-31g", charge=1, spin=1)
+    molden.from_mo(mf.mol, "x.molden", mf.mo_coeff, occ=mf.mo_occ)
+    data = shell.json("run x.molden --dry-run")
+    assert (data["reference"]["charge"], data["warnings"]) == (1, [])
+
+
+def test_a_file_that_ends_among_the_occupied_orbitals(shell):
+    head, body = written(mean_field("F 0 0 0; H 0 0 .92", "6-31g")).split("[MO]")
+    Path("x.molden").write_text(f"{head}[MO]{'Sym='.join(body.split('Sym=')[:5])}")
+    assert "may be cut short" in shell("run x.molden --cas 2 2", code=2).stderr
+
+
+def test_centres_that_are_no_atoms_and_isotopes(shell):
+    basis = {"H": "6-31g", "X1": gto.load("sto-3g", "H")}
+    mf = mean_field("H 0 0 0; X 0 0 3; H 0 0 .8; X1 0 0 .4", basis, symmetry=False)
+    Path("x.molden").write_text(written(mf).replace("H   3", "D   3"))
+    data = shell.json("run x.molden")
+    assert data["e_ref"] == pytest.approx(mf.e_tot, abs=1e-8)
+    assert (data["reference"]["formula"], data["reference"]["ghost_atoms"]) == ("HD", 1)

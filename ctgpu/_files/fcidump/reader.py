@@ -11,11 +11,11 @@ from itertools import islice
 from typing import TextIO
 
 import numpy as np
-import psutil
 from numpy.typing import NDArray
 
 from ctgpu._arrays import Index, Real, pair
 from ctgpu._errors import InputError, MemoryLimitError, warn
+from ctgpu._files import host_memory
 from ctgpu._files.fcidump.header import COMMENT, Header, read_header
 from ctgpu._files.fcidump.spin_orbitals import are_spin_orbitals
 from ctgpu._files.text import PathLike, open_text
@@ -72,7 +72,7 @@ def _triangle(n: int) -> int:
 
 def _require_memory(name: str, header: Header, max_memory: float | None, copies: int) -> None:
     needed = (8 * copies + header.general) * _triangle(_triangle(header.n_orbitals)) / 1e6
-    free = psutil.virtual_memory().available / 1e6
+    free = host_memory.available() / 1e6
     if needed > min(free, max_memory or math.inf):
         limit = f"{free:,.0f} MB are free" if needed > free else f"max_memory is {max_memory:g} MB"
         raise MemoryLimitError(
