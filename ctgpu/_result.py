@@ -12,13 +12,18 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pyscf.data import nist
 
+from ctgpu._arrays import Real
 from ctgpu._equations.diagnosis import Kept
 from ctgpu._equations.effective import ActiveOperator, ActiveState
 from ctgpu._equations.properties import Solution
 from ctgpu._errors import ConvergenceError, InputError, is_integer
 from ctgpu._expectation import DivergentSeriesError, expectation_values
+from ctgpu._files.text import PathLike
 from ctgpu._hamiltonian import EffectiveHamiltonian
+from ctgpu._molecule.to_molden import save_orbitals
 from ctgpu._reference.states import Character
+from ctgpu._reference.view.configurations import leading_configurations
+from ctgpu._reference.view.portrait import Natural, Portrait
 from ctgpu._summary import summary
 
 JSON_VERSION = 1
@@ -62,6 +67,10 @@ class Details:
     parts: Mapping[str, float] = field(default_factory=dict)
     """Named additive parts of the correlation energy, in the order in which they are shown."""
     natural_virtuals: NaturalCut | None = None
+    portrait: Portrait | None = None
+    """The reference. It is set last, by `Result._portrayed`."""
+    root: int | None = None
+    """Which of the portrait's states was solved, if only one was."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +160,57 @@ class Result:
             raise ConvergenceError(str(error), self) from None
         return values if values.ndim else float(values)
 
+    def transition_dipoles(self) -> NDArray[np.float64]:
+        """`[i, j, xyz]`: the dipole `<i|μ|j>` between any two states of the reference, in e·bohr.
+
+        It is that of the reference's own wavefunctions, whose signs are arbitrary. The diagonal has
+        their dipole moments. It is NaN without atoms or CI vectors.
+        """
+        return self._portrait().dipoles.copy()
+
+    def write_molden(self, path: PathLike) -> None:
+        """Save the reference's orbitals for a viewer, with natural ones in the active space.
+
+        The file also names its state and Hamiltonian, so `ctgpu run` can start from it.
+        """
+        shared = not self._details.solves and self._details.root is None
+        save_orbitals(path, self._portrait(), self._natural(), self._details.root, shared)
+
+    def plot_orbitals(self, path: PathLike) -> None:
+        """Draw the active natural orbitals on one sheet: a `.png`, `.pdf` or `.svg` file."""
+        from ctgpu._files.orbital_sheet import draw_orbitals  # slow to import
+        from ctgpu._files.pictures import picture_format, save
+
+        picture_format(path)
+        portrait, natural = self._portrait(), self._natural()
+        mol, orbitals = portrait.in_space("A picture of orbitals")
+        if not len(portrait.active):
+            raise InputError("This reference is one closed shell, so it has no active orbitals.")
+        columns = orbitals[:, portrait.active] @ natural.rotation
+        save(draw_orbitals(mol, columns, [x.as_dict() for x in portrait.shown(natural)]), path)
+
+    def _portrait(self) -> Portrait:
+        if self._details.portrait is None:
+            raise InputError("This result does not hold its reference.")
+        return self._details.portrait
+
+    def _portrayed(self, portrait: Portrait, root: int | None) -> Result:
+        """A copy that knows its reference, of which it is the state `root` or all."""
+        solves = tuple(x and x._portrayed(portrait, k) for k, x in enumerate(self._details.solves))
+        details = replace(self._details, portrait=portrait, root=root, solves=solves)
+        return replace(self, _details=details)
+
+    def _natural(self) -> Natural:
+        """The active natural orbitals. Of several solves, they are those of the mean density."""
+        portrait, density = self._portrait(), self._details.state.d1
+        if solves := self._details.solves:
+            done = [
+                (x._details.state.d1, w) for x, w in zip(solves, portrait.weights, strict=True) if x
+            ]
+            weights = [weight + 1e-12 for _, weight in done]
+            density = np.average([d1 for d1, _ in done], axis=0, weights=weights)
+        return portrait.natural(density)
+
     def _numbered(self, numbers: Sequence[int], numbering: str) -> Result:
         """A copy that calls the caller's orbital `i` by `numbers[i]`, as `numbering` explains."""
         solves = tuple(x and x._numbered(numbers, numbering) for x in self._details.solves)
@@ -168,6 +228,39 @@ class Result:
 
     def _states(self) -> list[dict[str, Any]]:
         """The table of states. Excitations are from the state that `lowest_state` picks."""
+        portrait, rows = self._details.portrait, []
+        if portrait is None or len(self.e_states) == 1:
+            return self._bare_states()
+        origin, rotation = (
+            lowest_state(self.e_states, self._details.solves),
+            self._natural().rotation,
+        )
+        for k, energy in enumerate(self.e_states):
+            gap = energy - self.e_states[origin]
+            gap = max(gap, 0.0) if isfinite(gap) else gap
+            strength = 2 / 3 * gap * float(np.sum(portrait.dipoles[origin, k] ** 2))
+            before = (
+                np.subtract(*np.take(portrait.energies, [k, origin])) if portrait.energies else 0
+            )
+            rows.append(
+                {
+                    "root": k,
+                    "irrep": portrait.irreps[k],
+                    "multiplicity": portrait.multiplicities[k],
+                    "energy": energy if isfinite(energy) else None,
+                    "excitation_ev": gap * nist.HARTREE2EV if isfinite(gap) else None,
+                    "oscillator_strength": strength if isfinite(strength) and k != origin else None,
+                    "reference_excitation_ev": float(before) * nist.HARTREE2EV
+                    if portrait.energies
+                    else None,
+                    "name": portrait.excitation(origin, k),
+                    "configurations": _configurations(portrait, k, rotation),
+                }
+            )
+        return rows
+
+    def _bare_states(self) -> list[dict[str, Any]]:
+        """The table of states. Excitations are from the state that `lowest_state` picks."""
         rows = []
         for k, (irrep, multiplicity, strength) in enumerate(self._details.characters):
             energy = self.e_states[k]
@@ -177,6 +270,8 @@ class Result:
             rows.append(
                 {
                     "root": k,
+                    "name": None,
+                    "configurations": [],
                     "irrep": irrep,
                     "multiplicity": multiplicity,
                     "energy": energy if isfinite(energy) else None,
@@ -186,8 +281,26 @@ class Result:
             )
         return rows
 
+    def _view(self) -> dict[str, Any]:
+        """The active orbitals, the dipoles, and the configurations of a lone state, for JSON."""
+        portrait, root = self._details.portrait, self._details.root
+        if portrait is None:
+            return {"active_orbitals": [], "configurations": [], "transition_dipoles": None}
+        natural, dipoles = self._natural(), portrait.dipoles
+        is_lone = portrait.is_cas and (root is not None or len(portrait.states) == 1)
+        is_known = len(self.e_states) > 1 and np.isfinite(dipoles).any()
+        return {
+            "active_orbitals": [x.as_dict() for x in portrait.shown(natural)],
+            "configurations": _configurations(portrait, root or 0, natural.rotation)
+            if is_lone
+            else [],
+            "transition_dipoles": np.where(np.isnan(dipoles), None, dipoles).tolist()
+            if is_known
+            else None,
+        }
+
     def summary(self, verbose: bool = False) -> str:
-        """The largest amplitudes, the natural occupations, and the energy or the table of states.
+        """The largest amplitudes, the active orbitals, and the energy or the table of states.
 
         `verbose` adds the directions kept in each class, and the timings.
         """
@@ -216,11 +329,18 @@ class Result:
             "method": details.method,
             "orbitals": details.spaces,
             "natural_occupations": occupations.tolist(),
+            **self._view(),
             "directions": [kept._asdict() for kept in details.kept],
             "largest_amplitudes": self._largest_amplitudes(),
             "states": self._states(),
             "solves": [solve and solve._as_dict() for solve in details.solves],
         }
+
+
+def _configurations(portrait: Portrait, root: int, rotation: Real) -> list[dict[str, Any]]:
+    state = portrait.states[root]
+    found = leading_configurations(state, rotation) if state else []
+    return [{"occupations": text, "weight": weight} for text, weight in found]
 
 
 def lowest_state(energies: Sequence[float], solves: Sequence[Result | None]) -> int:

@@ -26,7 +26,7 @@ def summary(result: Data, verbose: bool, numbering: str, doubtful: list[int]) ->
             sections.append(_amplitudes(solve, f"{of} ({numbering})"))
     if verbose:
         sections.append(_timings(result))
-    sections.append(_occupations(result))
+    sections += [_occupations(result), _active_orbitals(result)]
     if result["solves"]:
         sections.append(_states(result))
     elif result["states"]:
@@ -77,7 +77,8 @@ def _natural_virtuals(result: Data) -> list[str]:
 
 
 def _occupations(result: Data) -> list[str]:
-    if not result["natural_occupations"]:
+    """Of each state that has a solve of its own, or of orbitals that have no table."""
+    if not result["natural_occupations"] or (result["active_orbitals"] and not result["solves"]):
         return []
     rows = {f"  state {k:<3}": x for k, x in enumerate(result["solves"]) if x} or {"  ": result}
     lines = ["  natural occupations of the active space"]
@@ -87,6 +88,47 @@ def _occupations(result: Data) -> list[str]:
             text, 100, initial_indent=f"  {label}", subsequent_indent=" " * (2 + len(label))
         )
     return lines
+
+
+def orbital_table(orbitals: list[Data]) -> list[str]:
+    """A line for each orbital. A column is left out if no orbital has an entry in it."""
+    columns = [
+        ("number", "orbital", "{:>7}", "d"),
+        ("irrep", "irrep", "{:>5}", ""),
+        ("energy", "energy / Eh", "{:>11}", ".4f"),
+        ("occupation", "occupation", "{:>10}", ".4f"),
+        ("kind", "kind", "{:<4}", ""),
+        ("character", "leading atomic orbitals", "{}", ""),
+    ]
+    return _table(
+        orbitals, [x for x in columns if any(row.get(x[0]) not in (None, "") for row in orbitals)]
+    )
+
+
+def _table(rows: list[Data], columns: list[tuple[str, str, str, str]]) -> list[str]:
+    """A column is a key, a heading, the layout of a cell and the format of a value."""
+    cells = [[heading for _, heading, _, _ in columns]]
+    for row in rows:
+        cells.append(["-" if row[key] is None else format(row[key], x) for key, _, _, x in columns])
+    layout = "  " + "  ".join(cell for _, _, cell, _ in columns)
+    return [layout.format(*line).rstrip() for line in cells]
+
+
+def _active_orbitals(result: Data) -> list[str]:
+    if not result["active_orbitals"]:
+        return []
+    of = "the states' mean" if result["states"] else "the active space"
+    lines = [f"  natural occupations and orbitals of {of}, numbered as in their Molden file"]
+    lines += orbital_table(result["active_orbitals"])
+    if result["configurations"]:
+        lines.append(f"  leading configurations: {_configurations(result, 3)}")
+    return lines
+
+
+def _configurations(state: Data, most: int) -> str:
+    return ", ".join(
+        f"{x['occupations']} {x['weight']:.0%}" for x in state["configurations"][:most]
+    )
 
 
 def _energies(result: Data) -> list[str]:
@@ -109,24 +151,27 @@ def _parts(result: Data) -> list[str]:
 
 def _states(result: Data) -> list[str]:
     """By rising energy. The number of a state is its `root`."""
-
-    def cell(value: Any, form: str = "") -> str:
-        return "-" if value is None else format(value, form)
-
-    row = "  {:>5}  {:>5}  {:>4}  {:>16}  {:>15}  {:>10}".format
-    lines = [row("state", "irrep", "2S+1", "energy / Eh", "excitation / eV", "strength f")]
-    for state in sorted(result["states"], key=lambda x: (x["energy"] is None, x["energy"] or 0)):
-        lines.append(
-            row(
-                state["root"],
-                cell(state["irrep"]),
-                cell(state["multiplicity"]),
-                "FAILED" if state["energy"] is None else f"{state['energy']:.8f}",
-                cell(state["excitation_ev"], ".4f"),
-                cell(state["oscillator_strength"], ".5f"),
-            )
-        )
-    return lines
+    rows = [
+        state
+        | {
+            "energy": "FAILED" if state["energy"] is None else f"{state['energy']:.8f}",
+            "leading": _configurations(state, 2) or None,
+        }
+        for state in sorted(result["states"], key=lambda x: (x["energy"] is None, x["energy"] or 0))
+    ]
+    columns = [
+        ("root", "state", "{:>5}", ""),
+        ("irrep", "irrep", "{:>5}", ""),
+        ("multiplicity", "2S+1", "{:>4}", ""),
+        ("energy", "energy / Eh", "{:>16}", ""),
+        ("excitation_ev", "excitation / eV", "{:>15}", ".4f"),
+        ("oscillator_strength", "strength f", "{:>10}", ".5f"),
+    ]
+    if width := max(len(row["name"] or "") for row in rows):
+        columns.append(("name", "name", f"{{:<{max(width, 4)}}}", ""))
+    if any(row["leading"] for row in rows):
+        columns.append(("leading", "configurations", "{}", ""))
+    return _table(rows, columns)
 
 
 def _directions(result: Data, of: str) -> list[str]:

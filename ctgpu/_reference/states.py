@@ -46,7 +46,9 @@ def ci_states(source: Any) -> list[State | None]:
     """Each state of a CAS object or a record, or `None` for one that has no full CI vector."""
     if isinstance(source, Reference):
         return list(source._states) if isinstance(source._states, tuple) else [None]
-    return [_ci_state(source, k) for k in range(len(state_weights(source)))]
+    if not isinstance(source, casci.CASBase):
+        return [None]
+    return [_ci_state(source, k) if x.is_full else None for k, x in enumerate(_roots(source)[0])]
 
 
 def _ci_state(mc: Any, root: int) -> State | None:
@@ -70,12 +72,12 @@ def characters(source: Any, origin: int) -> list[Character]:
         if is_molecule:
             dipoles = active.T @ mol.intor_symmetric("int1e_r") @ active
         group = _point_group(mol if is_molecule else None)
-        orbsym = _orbital_irreps(group, active, source._scf.get_ovlp()) if group else None
+        orbsym = orbital_irreps(group, active, source._scf.get_ovlp()) if group else None
         names = group.irrep_names if group else ()
-    spins = [_multiplicity(state, n) if state else None for state in states]
+    spins = [multiplicity_of(state, n) if state else None for state in states]
     found = []
     for k, state in enumerate(states):
-        irrep = None if state is None or orbsym is None else _irrep(state, orbsym)
+        irrep = None if state is None or orbsym is None else symmetry_of(state, orbsym)
         strength = None
         if dipoles is not None and k != origin:
             forbidden = None not in (spins[k], spins[origin]) and spins[k] != spins[origin]
@@ -84,7 +86,8 @@ def characters(source: Any, origin: int) -> list[Character]:
     return found
 
 
-def _orbital_irreps(group: PointGroup, orbitals: Real, metric: Real) -> Index | None:
+def orbital_irreps(group: PointGroup, orbitals: Real, metric: Real) -> Index | None:
+    """The irrep of each orbital, if each has one."""
     matrices = []
     for bit in range(len(group.irrep_names).bit_length() - 1):
         matrix = group.within(1 << bit, orbitals, metric)
@@ -94,13 +97,17 @@ def _orbital_irreps(group: PointGroup, orbitals: Real, metric: Real) -> Index | 
     return adapt(matrices, orbitals.shape[1])[1]
 
 
-def _irrep(state: State, orbsym: Index) -> int | None:
+def symmetry_of(state: State, orbsym: Index) -> int | None:
+    """The state's irrep, if it has one."""
     irreps = determinant_irreps(orbsym, state.n_electrons)
     weights = np.bincount(irreps.ravel(), state.ci.ravel() ** 2)
     return int(weights.argmax()) if weights.max() > 1 - _PURE else None
 
 
-def _multiplicity(state: State, n_orbitals: int) -> int | None:
+def multiplicity_of(state: State, n_orbitals: int) -> int | None:
+    """2S + 1, if the state's spin is pure."""
+    if state.ci.size == 1:
+        return abs(state.n_electrons[0] - state.n_electrons[1]) + 1
     value = spin_op.spin_square0(state.ci, n_orbitals, state.n_electrons)[1]
     return round(value) if abs(value - round(value)) < _PURE else None
 

@@ -1,0 +1,1 @@
+"""A reference as a chemist looks at it: its orbitals, configurations and excitations."""
