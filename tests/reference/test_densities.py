@@ -5,7 +5,7 @@ import pytest
 from pyscf import fci
 
 from ctgpu._backends.cpu.numpy_backend import NumpyBackend
-from ctgpu._reference.ci import densities as module
+from ctgpu._reference.ci import gram
 from ctgpu._reference.ci.densities import densities, density_memory, rotate
 
 
@@ -59,9 +59,17 @@ def test_every_filling(n):
 @pytest.mark.parametrize("orbsym", [[0, 1, 0, 3, 2, 0, 3], [0, 5, 6, 7, 2, 3, 5]])
 @pytest.mark.thorough
 def test_symmetry_blocks_in_small_chunks(monkeypatch, native, electrons, parity, orbsym):
-    monkeypatch.setattr(module, "_BLOCKING_PAYS", 0)
-    monkeypatch.setattr(module, "_HOST_CHUNK", 500)
+    monkeypatch.setattr(gram, "_BLOCKING_PAYS", 0)
+    monkeypatch.setattr(gram, "_HOST_CHUNK", 500)
     check(NumpyBackend(native), 7, electrons, orbsym, parity)
+
+
+@pytest.mark.parametrize("orbsym", [[0] * 6, [0, 1, 0, 3, 2, 0]], ids=["C1", "C2v"])
+@pytest.mark.parametrize("electrons", [(3, 3), (5, 2), (2, 4), (6, 3)], ids=str)
+def test_string_by_string(monkeypatch, orbsym, electrons):
+    monkeypatch.setattr(gram, "_BLOCKING_PAYS", 0)
+    monkeypatch.setattr(gram, "_HOST_SKIPPING_PAYS", 0)
+    check(NumpyBackend(), 6, electrons, orbsym)
 
 
 def test_nearly_symmetric_vector_is_not_taken_for_symmetric():

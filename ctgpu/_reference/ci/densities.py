@@ -18,22 +18,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctgpu._backends.base import Array, Backend
-
-_Indices = NDArray[Any]
-
-_HOST_CHUNK = 1 << 20
-"""Elements gathered at a time on the host, where they should stay in the cache."""
-_DEVICE_CHUNK = 1 << 24
-_BLOCKING_PAYS = 1 << 24
-"""Multiplications in a Gram matrix, per irrep, above which symmetry saves more than it costs."""
-
-
-def _chunk(on_host: bool) -> int:
-    return _HOST_CHUNK if on_host else _DEVICE_CHUNK
+from ctgpu._reference.ci.gram import Indices, Side, chunk, gram
 
 
 @lru_cache(maxsize=32)
-def _strings(n: int, count: int) -> _Indices:
+def _strings(n: int, count: int) -> Indices:
     """The bit patterns of `count` out of `n` orbitals in ascending order, which is PySCF's."""
     if not 0 <= count <= n:
         return np.zeros(0, np.int64)
@@ -41,12 +30,12 @@ def _strings(n: int, count: int) -> _Indices:
     return np.sort(np.fromiter(patterns, np.int64))
 
 
-def _irreps(strings: _Indices, orbsym: Sequence[int]) -> _Indices:
+def _irreps(strings: Indices, orbsym: Sequence[int]) -> Indices:
     occupied = strings[:, None] >> np.arange(len(orbsym)) & 1
     return np.bitwise_xor.reduce(occupied * np.asarray(orbsym, np.int64), axis=1)
 
 
-def _links(n: int, electrons: int, count: int, holes: bool = False) -> _Indices:
+def _links(n: int, electrons: int, count: int, holes: bool = False) -> Indices:
     """`links[P, K] = ±(I + 1)` if removing the ascending tuple `P` from string `I` leaves `±K`.
 
     With `holes`, the orbitals of `P` are filled instead.
@@ -63,49 +52,6 @@ def _links(n: int, electrons: int, count: int, holes: bool = False) -> _Indices:
     links = np.zeros((len(tuples), len(ends)), np.int32)
     links[rows, columns] = np.where(odd, -index, index)
     return links
-
-
-def _gram(
-    backend: Backend, ci: Array, links: Sequence[_Indices], irreps: Sequence[_Indices], state: int
-) -> Array:
-    """`G[P, Q, P', Q']` from the alpha and beta links and the irreps of `P, K, Q, L`."""
-    xp = backend.xp
-    (n_p, n_k), (n_q, n_l) = links[0].shape, links[1].shape
-    gram = xp.zeros((n_p * n_q, n_p * n_q))
-    g = 1 << int(max(h.max(initial=state) for h in irreps)).bit_length()
-    if gram.size * n_k * n_l < _BLOCKING_PAYS * g:
-        g, state, irreps = 1, 0, [np.zeros_like(h) for h in irreps]
-    ps, ks, qs, ls = ([np.flatnonzero(each == h) for h in range(g)] for each in irreps)
-    chunk = _chunk(backend.on_host)
-    buffer = backend.empty(min(max(chunk, n_p * n_q * n_l), n_p * n_q * n_k * n_l), np.float64)
-    alpha = [[links[0][p][:, k] for k in ks] for p in ps]
-    beta = [[backend.upload(np.ascontiguousarray(links[1][q][:, k])) for k in ls] for q in qs]
-
-    for h in range(g):
-        parts = [(hp, hp ^ h) for hp in range(g) if len(ps[hp]) and len(qs[hp ^ h])]
-        if not parts:
-            continue
-        rows = np.concatenate([(ps[hp][:, None] * n_q + qs[hq]).ravel() for hp, hq in parts])
-        block = xp.zeros((len(rows), len(rows)))
-        for hk in range(g):
-            hl = hk ^ h ^ state
-            if not len(ls[hl]) or not len(ks[hk]):
-                continue
-            step = buffer.size // (len(rows) * len(ls[hl]))
-            for start in range(0, len(ks[hk]), step):
-                width = min(step, len(ks[hk]) - start)
-                at = 0
-                for hp, hq in parts:
-                    shape = (len(ps[hp]), len(qs[hq]), width, len(ls[hl]))
-                    out = buffer[at : at + math.prod(shape)].reshape(shape)
-                    some = np.ascontiguousarray(alpha[hp][hk][:, start : start + width])
-                    backend.gather_ci(out, ci, backend.upload(some), beta[hq][hl])
-                    at += out.size
-                vectors = buffer[:at].reshape(len(rows), -1)
-                block += backend.contract("pk,qk->pq", vectors, vectors)
-        where = backend.upload(rows)
-        gram[where[:, None], where] = block
-    return gram.reshape(n_p, n_q, n_p, n_q)
 
 
 def _normal_order(backend: Backend, n: int, holes: Sequence[Array]) -> Array:
@@ -148,15 +94,14 @@ class _SpinBlocks:
         self._flips = electrons[0] == electrons[1] and _has_parity(ci, largest)
         self._ci = backend.upload(ci)
         self._holes = [2 * count > n for count in electrons]
-        self._sides: dict[tuple[int, int], tuple[_Indices, _Indices, _Indices]] = {}
+        self._sides: dict[tuple[int, int], Side] = {}
         self._grams: dict[tuple[int, int], Array] = {}
 
-    def _side(self, spin: int, count: int) -> tuple[_Indices, _Indices, _Indices]:
-        """The links of one spin, and the irreps of their rows and columns."""
+    def _side(self, spin: int, count: int) -> Side:
         n, electrons, holes = self._n, self._electrons[spin], self._holes[spin]
         if (electrons, count) not in self._sides:
             ends = _strings(n, electrons + count if holes else electrons - count)
-            self._sides[electrons, count] = (
+            self._sides[electrons, count] = Side(
                 _links(n, electrons, count, holes),
                 _irreps(_strings(n, count), self._orbsym),
                 _irreps(ends, self._orbsym),
@@ -168,10 +113,14 @@ class _SpinBlocks:
         if self._flips and i < j:
             return self._raw(j, i).transpose(1, 0, 3, 2)
         if (i, j) not in self._grams:
-            (alpha, *left), (beta, *right) = self._side(0, i), self._side(1, j)
-            self._grams[i, j] = _gram(
-                self._backend, self._ci, (alpha, beta), (*left, *right), self._state
-            )
+            backend, sides = self._backend, (self._side(0, i), self._side(1, j))
+            if i >= j:
+                self._grams[i, j] = gram(backend, self._ci, *sides, self._state)
+            else:
+                turned = backend.xp.ascontiguousarray(self._ci.T)
+                self._grams[i, j] = gram(backend, turned, *sides[::-1], self._state).transpose(
+                    1, 0, 3, 2
+                )
         return self._grams[i, j]
 
     def _alpha_ordered(self, i: int, j: int) -> Array:
@@ -203,7 +152,7 @@ def _has_parity(ci: NDArray[np.float64], largest: tuple[Any, ...]) -> bool:
     return bool(squares < 1e-26)
 
 
-def _spread(backend: Backend, matrix: Array, links: _Indices, rows: slice = slice(None)) -> Array:
+def _spread(backend: Backend, matrix: Array, links: Indices, rows: slice = slice(None)) -> Array:
     """Some rows of `out[k, l] = ±matrix[|links[k]| - 1, |links[l]| - 1]`."""
     flat = np.ascontiguousarray(links, np.int32).reshape(1, -1)
     shape = (flat[:, rows].size, flat.size)
@@ -228,7 +177,7 @@ def _spin_sum(backend: Backend, blocks: _SpinBlocks, n: int, rank: int) -> Array
     triples = np.sign(pair) * ((np.abs(pair) - 1) * n + np.arange(n) + 1)
     turns = [triples.transpose(axes).ravel() for axes in ((0, 1, 2), (1, 2, 0), (2, 0, 1))]
     total = backend.empty(n**6, np.float64)
-    step = max(1, _chunk(backend.on_host) // 8 // n**3)
+    step = max(1, chunk(backend.on_host) // 8 // n**3)
     for start in range(0, n**3, step):
         parts = [
             _spread(backend, packed, turn, slice(start, start + step)).ravel() for turn in turns
@@ -242,7 +191,7 @@ def densities(
     ci: NDArray[np.float64],
     n_orbitals: int,
     n_electrons: tuple[int, int],
-    orbsym: Sequence[int] | _Indices,
+    orbsym: Sequence[int] | Indices,
     ranks: Iterable[int],
 ) -> list[Array]:
     """The densities of the given `ranks` (1, 2 or 3), as dense back-end arrays.
@@ -282,16 +231,16 @@ def density_memory(
         fewer = min(n_electrons[spin], n - n_electrons[spin])
         return math.comb(n, fewer - count) if count <= fewer else 0
 
-    chunk = _chunk(on_host)
+    most = chunk(on_host)
     grams, gathered, links = [0], 0, 0
     for i, j in itertools.product(range(top + 1), repeat=2):
         if i + j <= top:
             rows = math.comb(n, i) * math.comb(n, j)
             grams.append(rows**2)
             least = rows * ends(1, j)
-            gathered = max(gathered, min(max(chunk, least), least * ends(0, i)))
+            gathered = max(gathered, min(max(most, least), least * ends(0, i)))
             links = max(links, math.comb(n, i) * max(ends(0, i), ends(1, i)))
-    held = ends(0, 0) * ends(1, 0) + sum(grams) + 4 * links
-    building = held + max(gathered + 3 * max(grams), max(grams) + min(chunk, 3 * n ** (2 * top)))
+    held = 2 * ends(0, 0) * ends(1, 0) + sum(grams) + 4 * links
+    building = held + max(gathered + 3 * max(grams), max(grams) + min(most, 3 * n ** (2 * top)))
     results = sum(n ** (2 * rank) for rank in ranks)
     return 8 * (results + max(building, 2 * n ** (2 * top))) + (1 << 18)
