@@ -13,6 +13,7 @@ import numpy as np
 
 from ctgpu._arrays import Index, Real, pair
 from ctgpu._backends.base import Array, Backend
+from ctgpu._files import host_memory
 from ctgpu._reference.eri.four_index import orbits
 from ctgpu._reference.eri.repulsion import Direct, Fitted, Stored
 from ctgpu._reference.symmetry import BasisSymmetry
@@ -22,6 +23,8 @@ _BATCH = 1 << 21
 _COPIES = 6
 """A bound on the temporaries of a batch, in units of its unpacked matrices."""
 _MOST_PASSES = 64
+_HOST_SPARE = 0.25
+"""The share of the host's free memory that kept integrals leave, however many ranks keep some."""
 
 
 def batch_memory(n_basis: int) -> int:
@@ -102,9 +105,15 @@ class Halves:
         self._square, self._skeleton = map(backend.upload, (_square(n), columns[_square(n)]))
         self._weights = backend.upload(sizes[order, None].astype(np.float64))
         self._half: Array = None
+        self._kept: list[Real] = []
+        """The first panels, which wait on the host for the later passes."""
+        self._spare = _HOST_SPARE * host_memory.available()
 
-    def _panels(self) -> Iterator[Array]:
-        """`(μν|λσ)` for a few of the chosen pairs at a time, and all `λ >= σ`."""
+    def _panels(self, again: bool) -> Iterator[Array]:
+        """`(μν|λσ)` for a few of the chosen pairs at a time, and all `λ >= σ`.
+
+        If they will be needed `again`, those that PySCF computes are kept while the host has room.
+        """
         backend, step, n = self.backend, self._step, len(self.orbitals)
         if isinstance(self.repulsion, Stored) and self._whole:
             eri, rows = backend.upload(self.repulsion.eri), backend.upload(self._pairs[:, None])
@@ -112,8 +121,12 @@ class Halves:
             for start in range(0, len(rows), step):
                 yield eri.take(pair(rows[start : start + step], columns))
             return
-        for batch in self._batches:
-            panel = self.repulsion.panel(self._pairs[batch])
+        again = again and isinstance(self.repulsion, Direct)
+        for k, batch in enumerate(self._batches):
+            kept = k < len(self._kept)
+            panel = self._kept[k] if kept else self.repulsion.panel(self._pairs[batch])
+            if again and k == len(self._kept) and host_memory.available() > self._spare:
+                self._kept.append(panel)
             for start in range(0, len(panel), step):
                 yield backend.upload(panel[start : start + step])
 
@@ -124,7 +137,7 @@ class Halves:
         transform = _TwoIndex(self.backend, self._square, left, right, i * len(tails) + j)
         self._half = None
         self._half, start = self.backend.xp.zeros((len(p), len(self._pairs) + 1)), 0
-        for panel in self._panels():
+        for panel in self._panels(again=len(p) >= self.capacity):
             span = slice(start, start + len(panel))
             self._half[:, span] = (transform(panel) * self._weights[span]).T
             start = span.stop

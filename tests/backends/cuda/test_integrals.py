@@ -51,6 +51,32 @@ def test_exact_blocks_are_those_of_the_cpu(backend, gpu, group, direct, room):
     assert gpu.peak <= rooms[room] + 8 * shapes[-1].size + 20 * 512
 
 
+@pytest.mark.parametrize("host_keeps", [1.0, 0.5, 0.0])
+def test_later_passes_compute_only_what_the_host_cannot_keep(backend, host_keeps):
+    problem, _ = problem_of("C1", direct=True)
+    halves = problem.integrals.halves(backend, on_device.exact_memory(*problem.orbitals.shape)[-1])
+    count, full = len(halves._batches), np.arange(halves.capacity) % 3
+    keeps, first = int(host_keeps * count), None
+    with (
+        mock.patch.object(Direct, "panel", autospec=True, side_effect=Direct.panel) as panel,
+        mock.patch.object(
+            on_device.host_memory, "available", lambda: 1e99 * (len(halves._kept) < keeps)
+        ),
+    ):
+        for _ in range(3):
+            halves.start(full, full)
+            first = backend.download(halves._half) if first is None else first
+            np.testing.assert_array_equal(backend.download(halves._half), first)
+    assert panel.call_count == count + 2 * (count - keeps)
+
+
+def test_a_single_pass_keeps_nothing(backend):
+    problem, _ = problem_of("C1", direct=True)
+    halves = problem.integrals.halves(backend, on_device.exact_memory(*problem.orbitals.shape)[0])
+    halves.start(*np.tril_indices(problem.orbitals.shape[1]))
+    assert not halves._kept
+
+
 def test_stored_integrals_go_to_the_device_as_they_are(backend):
     problem, _ = problem_of("C1")
     halves = problem.integrals.halves(backend, on_device.exact_memory(*problem.orbitals.shape)[0])
