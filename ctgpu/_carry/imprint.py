@@ -46,17 +46,19 @@ class Likeness(NamedTuple):
 
     def change(self, least: float = ALIKE) -> str:
         """What has an overlap below `least`, to be followed by what it is compared with."""
-        if self.orbitals < least:
-            return (
-                f"a core, active or frozen orbital has an overlap of only {self.orbitals:.2f} with"
-            )
-        return f"the state has an overlap of only {self.state:.2f} with" * (self.state < least)
+        for what, overlap in (
+            ("a core, active or frozen orbital", self.orbitals),
+            ("the state", self.state),
+        ):
+            if overlap < least:
+                return f"{what} has an overlap of only {overlap:.2f} with"
+        return ""
 
     def reordering(self, root: int | None) -> str:
         """A warning, if the state that was `root` has crossed another."""
         return (
-            f"the states have crossed: the one that was root {root} is now root {self.root}, and is "
-            "followed by its character. To stay on the adiabatic surface through an avoided "
+            f"the states have crossed: the one that was root {root} is now root {self.root}, and "
+            "is followed by its character. To stay on the adiabatic surface through an avoided "
             "crossing, take smaller steps"
         ) * (self.root != root)
 

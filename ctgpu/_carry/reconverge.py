@@ -67,7 +67,7 @@ def solved(method: Any) -> Any:
     mf = getattr(new, "_scf", new)
     for part in {id(x): x for x in (mf, new)}.values():
         if part.mo_coeff is not None and len(set(np.shape(part.mo_coeff))) == 1:
-            # Over Löwdin's atomic orbitals of the old geometry, they were nearly their polar factor.
+            # Their polar factor holds them over Löwdin's atomic orbitals of the old geometry.
             turn = scipy.linalg.polar(np.asarray(part.mo_coeff))[0]
             metric = new.mol.intor_symmetric("int1e_ovlp")
             part.mo_coeff = purified(new.mol, lowdin(new.mol)[1] @ turn, metric)

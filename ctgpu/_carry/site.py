@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -38,7 +38,7 @@ class Site:
     """The columns that L-CTSD leaves out, or `None` for the chemical core."""
     root: int | None = None
     """Where the state that is followed stands among the reference's."""
-    likeness: Likeness = Likeness()
+    likeness: Likeness = field(default_factory=Likeness)
     """With the site that this one was moved from."""
 
     @classmethod

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import Polynomial
 from pyscf import gto
-from pyscf.data import elements, nist
+from pyscf.data import nist
 
 from ctgpu._arrays import Real
 from ctgpu._errors import InputError
+from ctgpu._molecule.mole import masses_of
 
 # As ratios to the distance of the lowest point: the fit takes every point within the first, and
 # adds the nearest within the second until it has one for each coefficient.
@@ -23,7 +24,7 @@ _FURTHER, _LEVEL, _APART = 0.5, 0.01, 4.0
 
 @dataclass(frozen=True)
 class Constants:
-    """The constants of one curve, for the commonest isotopes."""
+    """The constants of one curve, for the molecule's isotopes."""
 
     r_e: float
     """The equilibrium distance, in ångström."""
@@ -39,7 +40,7 @@ class Constants:
 
 def reduced_mass(mol: gto.Mole) -> float | None:
     """In daltons, if `mol` is a diatomic molecule."""
-    masses = [elements.COMMON_ISOTOPE_MASSES[elements.charge(x)] for x in mol.elements]
+    masses = masses_of(mol)
     return masses[0] * masses[1] / sum(masses) if len(masses) == 2 and all(masses) else None
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Collection, Set
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -33,9 +32,11 @@ def identity_of(
         "charge": mol.charge,
         "spin": mol.spin,
         "symmetry": mol.groupname,
-        **{name: x for name, x in asdict(recipe).items() if name != "mixture" or x},
+        **recipe.stored(),
         **{name: value for name, value in options.stored().items() if name not in _NEUTRAL},
     }
+    if mol.nucmod:
+        values["nuclear model"] = _digest(mol._env[mol._atm[:, gto.PTR_ZETA]])
     return json.loads(_json(values))
 
 
