@@ -21,7 +21,8 @@ class Compiler:
     def __init__(self, outputs: Sequence[Tensor], emitter: Emitter, accumulate: bool) -> None:
         self._emitter = emitter
         self._analysis = Analysis(outputs)
-        self._blocks = [b for tensor in outputs for b in tensor.blocks if b.layout.size]
+        blocks = (b for tensor in outputs for b in tensor.blocks if b.layout.size)
+        self._blocks = list(dict.fromkeys(blocks))  # tensors may share blocks
         self._written = set(self._blocks) if accumulate else set()
         self._static: dict[Node, bool] = {}
         self._pieces: dict[Node, list[Piece]] = {}

@@ -12,6 +12,9 @@ from fractions import Fraction
 from functools import cache
 from typing import NamedTuple
 
+import numpy as np
+
+from ctgpu._arrays import Real
 from ctgpu._backends.base import Array, Backend
 
 _TERM = re.compile(r"\s*([+-]?)\s*([\d/]*)((?:\s*\w+\[\w+\])*)")
@@ -94,6 +97,27 @@ def evaluate(
         else:
             total += value
     return total
+
+
+def differentiate(
+    terms: tuple[Monomial, ...], labels: str, bar: Real, tensors: Mapping[str, Real]
+) -> dict[str, Real]:
+    """The derivative of `vdot(bar, sum)` by each tensor, on the host.
+
+    That by a diagonal matrix is a whole one. A tensor that stands alone in its terms is not read.
+    """
+    found: dict[str, Real] = {}
+    for term in terms:
+        for name, axes in term.tensors:
+            if name == "d":
+                continue
+            others = [factor for factor in term.tensors if factor != (name, axes)]
+            arrays = (np.ones(len(bar)) if known == "d" else tensors[known] for known, _ in others)
+            spec = ",".join([labels, *(x for _, x in others)]) + "->" + axes
+            wholes = (np.diag(array) if array.ndim == 1 else array for array in arrays)
+            part = np.einsum(spec.translate(_LETTERS), bar, *wholes, optimize=True)
+            found[name] = found.get(name, 0.0) + term.factor * part
+    return found
 
 
 def quadratic_form(

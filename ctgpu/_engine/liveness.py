@@ -93,7 +93,7 @@ class Analysis:
             if route.image.block.tile:
                 region = tuple(s.mask for s in route.box) + inner
                 writes[node.free[route.axes.index(0)]] |= cells(region)
-        # An atom that holds no orbital costs nothing, so a region may run across it.
+        # An empty segment costs nothing, so a region may run across it.
         free = ~cells(tuple(node.ranges[x].mask for x in node.labels))
         tasks = []
         for read, read_cells in (*reads.items(), ("", -1)):

@@ -77,7 +77,7 @@ class Contraction:
         spanned = [
             x
             for x in node.free
-            if ranges[x].atoms
+            if ranges[x].cuts
             and sum([(ranges[x] & t).size for t in tiling.tiles]) == ranges[x].size
         ]
         return task._replace(writes=max(spanned, key=lambda x: ranges[x].size, default=""))

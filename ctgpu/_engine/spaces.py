@@ -14,39 +14,39 @@ from numpy.typing import NDArray
 class Space:
     """The coordinates `lo[h] <= x < hi[h]` of each irrep `h`, in order of irrep.
 
-    `atoms` are the indivisible ranges of the same kind of index, in order. The compiler skips dead
-    work at their granularity, and `mask` has a bit for each atom that this space meets. Equal
+    `cuts` divide all values of the same kind of index into *segments*. The compiler skips dead
+    work a segment at a time, and `mask` has a bit for each segment that this space meets. Equal
     spaces are one object, so they hash and compare by identity.
     """
 
-    __slots__ = ("__weakref__", "atoms", "bounds", "dims", "hi", "lo", "mask", "size")
+    __slots__ = ("__weakref__", "bounds", "cuts", "dims", "hi", "lo", "mask", "size")
     _known: ClassVar[WeakValueDictionary[object, Space]] = WeakValueDictionary()
 
     lo: tuple[int, ...]
     hi: tuple[int, ...]
-    atoms: tuple[tuple[int, ...], ...]
+    cuts: tuple[tuple[int, ...], ...]
     bounds: tuple[tuple[int, ...], tuple[int, ...]]
     dims: tuple[int, ...]
     size: int
     mask: int
 
     def __new__(
-        cls, lo: Sequence[int], hi: Sequence[int], atoms: tuple[tuple[int, ...], ...] = ()
+        cls, lo: Sequence[int], hi: Sequence[int], cuts: tuple[tuple[int, ...], ...] = ()
     ) -> Space:
-        """`atoms` lists the boundaries of the atoms: one more than there are, or none."""
+        """There is one more of the `cuts` than there are segments, or there is none."""
         dims = tuple(max(b - a, 0) for a, b in zip(lo, hi, strict=True))
         start = tuple(a if d else 0 for a, d in zip(lo, dims, strict=True))
-        self = cls._known.get((start, dims, atoms))
+        self = cls._known.get((start, dims, cuts))
         if self is None:
             self = super().__new__(cls)
-            self.lo, self.dims, self.atoms, self.size = start, dims, atoms, sum(dims)
+            self.lo, self.dims, self.cuts, self.size = start, dims, cuts, sum(dims)
             self.hi = tuple(a + d for a, d in zip(start, dims, strict=True))
             self.bounds = (self.lo, self.hi)
-            self.mask = 0 if atoms else int(self.size > 0)
-            for k in range(len(atoms) - 1):
-                spans = zip(self.lo, self.hi, atoms[k], atoms[k + 1], strict=True)
+            self.mask = 0 if cuts else int(self.size > 0)
+            for k in range(len(cuts) - 1):
+                spans = zip(self.lo, self.hi, cuts[k], cuts[k + 1], strict=True)
                 self.mask |= any(max(a, c) < min(b, d) for a, b, c, d in spans) << k
-            cls._known[start, dims, atoms] = self
+            cls._known[start, dims, cuts] = self
         return self
 
     @classmethod
@@ -68,7 +68,7 @@ class Space:
         return (self & other) is self
 
     def within(self, mask: int) -> Space:
-        """The part in a run of atoms."""
+        """The part in a run of segments."""
         return self if not self.mask & ~mask else _within(self, mask)
 
     def slice(self, start: int, stop: int) -> Space:
@@ -78,7 +78,7 @@ class Space:
             lo.append(a + min(max(start - before, 0), d))
             hi.append(a + min(max(stop - before, 0), d))
             before += d
-        return Space(lo, hi, self.atoms)
+        return Space(lo, hi, self.cuts)
 
     def split(self, parts: int) -> list[Space]:
         """At most `parts` non-empty slices of nearly equal size."""
@@ -101,20 +101,20 @@ Box = tuple[Space, ...]
 
 @lru_cache(maxsize=16384)
 def _intersection(a: Space, b: Space) -> Space:
-    return Space(list(map(max, a.lo, b.lo)), list(map(min, a.hi, b.hi)), a.atoms)
+    return Space(list(map(max, a.lo, b.lo)), list(map(min, a.hi, b.hi)), a.cuts)
 
 
 @lru_cache(maxsize=4096)
 def _hull(a: Space, b: Space) -> Space:
     spans = zip(a.lo, a.dims, b.lo, b.dims, strict=True)
     lo = [min(x, y) if m and n else x + y for x, m, y, n in spans]
-    return Space(lo, list(map(max, a.hi, b.hi)), a.atoms)
+    return Space(lo, list(map(max, a.hi, b.hi)), a.cuts)
 
 
 @lru_cache(maxsize=4096)
 def _within(space: Space, mask: int) -> Space:
     first, last = (mask & -mask).bit_length() - 1, mask.bit_length()
-    return space & Space(space.atoms[first], space.atoms[last], space.atoms)
+    return space & Space(space.cuts[first], space.cuts[last], space.cuts)
 
 
 @lru_cache(maxsize=256)

@@ -87,7 +87,7 @@ class Tensor(Node):
         symmetry: Sequence[Permutation] = (),
         only: str = "",
     ) -> None:
-        self.ranges, self.blocks = ranges, list(blocks)
+        self.ranges, self.blocks, self.symmetry = ranges, list(blocks), tuple(symmetry)
         self.updates: list[tuple[str, Term]] = []
         self.mirrors: list[Image] = []
         """Every permutation of every block: where an addend is read."""
@@ -109,6 +109,13 @@ class Tensor(Node):
         if only:
             cuts = (_cut(image, [ranges[x] for x in only]) for image in self.mirrors)
             self.mirrors = [image for image in cuts if all([s.size for s in image.box])]
+
+    def share(self, block: Block) -> float:
+        """The weight of a block's elements in the tensor's scalar product.
+
+        That is the sum over all elements, stored or mirrored, divided by the order of the group.
+        """
+        return sum(image.block is block for image in self.images) / (1 + len(self.symmetry))
 
     def __getitem__(self, labels: str) -> Access:
         return Access(self.whole(labels, self.ranges).terms)

@@ -19,7 +19,7 @@ class Tiling:
     tiles: tuple[Space, ...] = ()
     ranks: int = 1
     staged: bool = False
-    """Whether the vvvv slabs and the tiles live on the host, and are streamed to the device."""
+    """Whether the slabs and the tiles live on the host, and are streamed to the device."""
     resident_tiles: int = 0
     """So many of the first tiles stay on the device although the others are `staged`."""
     staged_slabs: float = 0.0
