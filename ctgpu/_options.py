@@ -53,8 +53,9 @@ class Options:
 
     preset: str | None = _option(
         None,
-        'Sets the options that are not given. "quick" is lean L-CTSD(Q) with natural_virtuals=2e-4,'
-        ' and "accurate" L-CTSD(QT) with 5e-5. Both freeze the chemical core and fit the integrals.',
+        'Sets the options that are not given. "quick" is lean L-CTSD(Q) in the natural virtuals '
+        'above 2e-4, and "accurate" L-CTSD(QT) in those above 5e-5. Both freeze the chemical core '
+        "and fit the integrals.",
         tuple(PRESETS),
         stored_if_set=True,
     )

@@ -12,7 +12,7 @@ PLANS = (
     "_equations.directions._WORTH_TRIMMING",
 )
 """These change how the same numbers are computed."""
-PRECISION = ("_equations.shape._MANY", "_equations.directions._LARGE")
+PRECISION = ("_equations.precision._MANY", "_equations.precision._LARGE")
 """These bring in single precision, at the default tolerance."""
 
 

@@ -16,7 +16,7 @@ from ctgpu._driver.shelf import Shelf
 from ctgpu._engine.machine import Machine
 from ctgpu._equations import budget, economy
 from ctgpu._equations.amplitudes import Snapshot, restore
-from ctgpu._equations.build import build
+from ctgpu._equations.build import ActiveParts, build
 from ctgpu._equations.diagnosis import (
     Kept,
     Soft,
@@ -32,6 +32,9 @@ from ctgpu._errors import InputError, warn
 from ctgpu._options import Options
 from ctgpu._reference.problem import Problem
 from ctgpu._solver.newton import DEEP, SHALLOW, Newton, Outcome, Step
+
+OnSolved = Callable[[Equations, Array, Problem], None]
+"""Takes the equations, their solution and the problem. It may overwrite the series."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +61,7 @@ class Calculation:
     clock: Clock
     on_step: Callable[[Step], None] | None
     shelf: Shelf = field(default_factory=Shelf)
+    on_solved: OnSolved | None = None
     _warned: bool = field(default=False, init=False)
 
     def solve(self, problem: Problem, start: Saved | None, checkpoint: Checkpoint | None) -> Solved:
@@ -87,7 +91,7 @@ class Calculation:
                 self.on_step(step)
 
         with self.clock("solver"):
-            depths = SHALLOW if cost.resources.frugal else DEEP
+            depths = SHALLOW if cost.resources.short_history else DEEP
             newton = Newton(equations, options.conv_tol, gives_up_early(soft, options), depths)
             outcome = newton.solve(
                 y, options.max_steps, report, self.log.note, start and start.step
@@ -114,7 +118,7 @@ class Calculation:
             reference,
         )
         stats = {
-            "commutator_flops": {"float64": 0, "float32": 0, **series.flops},
+            "commutator_flops": {"float64": 0, "float32": 0, **series.nested.flops},
             "jacobian_products": equations.n_products,
             "predicted_bytes": cost.peak,
             "solver_bytes": cost.solver,
@@ -124,6 +128,8 @@ class Calculation:
         failure = self._judge(equations, y, outcome, soft)
         count = series.n_commutators + equations.n_products
         kept = kept_directions(equations)
+        if self.on_solved is not None and not failure:
+            self.on_solved(equations, y, problem)
         return Solved(outcome.step, failure, hamiltonian, solution, kept, count, stats)
 
     def _set_up(self, problem: Problem) -> tuple[Equations, budget.Cost]:
@@ -147,7 +153,7 @@ class Calculation:
             backend.free_memory(),
             n_electrons=problem.n_electrons if problem.rediagonalise else None,
             ranks=team.size,
-            host_share=1 / team.neighbours,
+            sharers=team.neighbours,
             backend=backend,
             n_basis=len(problem.orbitals),
         )
@@ -177,7 +183,9 @@ class Calculation:
         for remark in cost.remarks():
             self.log.note(remark)
         machine = Machine(backend, team, self.clock)
-        equations = build(machine, cost, problem, factors, options.thresholds, options.singles)
+        with_dm3 = bool(resources.density)
+        active = ActiveParts(machine, shape, problem, with_dm3, options.thresholds, options.singles)
+        equations = build(machine, cost, problem, factors, active)
         for kept in kept_directions(equations):
             self.log.info(f"  {kept.name}: {kept.kept} of {kept.total} directions kept")
         return equations, cost

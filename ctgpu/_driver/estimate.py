@@ -8,20 +8,19 @@ from typing import Any
 
 from ctgpu._backends import select
 from ctgpu._backends.base import Backend
-from ctgpu._backends.cpu.numpy_backend import NumpyBackend
 from ctgpu._backends.cuda import costs
 from ctgpu._backends.cuda.cards import CARDS
 from ctgpu._engine.spaces import Space
 from ctgpu._equations import roofline
 from ctgpu._equations.budget import MB, Cost, Resources
+from ctgpu._equations.precision import Precision
 from ctgpu._equations.shape import Shape
+from ctgpu._files import host_memory
 from ctgpu._options import Options
 from ctgpu._reference.ci.densities import density_memory
+from ctgpu._reference.ci.density_work import DensityWork
 from ctgpu._solver.newton import DEEP, SHALLOW
 from ctgpu._theory.orbitals import Orbitals
-
-_LOOSE = 1e-5
-"""A `conv_tol` that is a hundred times the rounding of later terms in single precision."""
 
 
 def shape_of(orbitals: Orbitals, options: Options, fitting: Space | int) -> Shape:
@@ -35,7 +34,7 @@ def shape_of(orbitals: Orbitals, options: Options, fitting: Space | int) -> Shap
         strong=options.contraction == "strong",
         quadratic=options.quadratic and needs_dm3(orbitals, options),
         lean=options.lean,
-        loose=options.conv_tol >= _LOOSE,
+        precision=Precision.chosen(orbitals, options.conv_tol, fitted=fitting.size > 0),
     )
 
 
@@ -52,13 +51,14 @@ def resources_of(
     *,
     n_electrons: Sequence[int] | None = None,
     ranks: int = 1,
-    host_share: float = 1.0,
+    sharers: int = 1,
     backend: Backend | None = None,
     n_basis: int = 0,
 ) -> Resources:
     """`free` bytes on the back end `name`. Without `n_electrons`, the 3-RDM is built elsewhere.
 
-    A `backend` that has started is asked what its eigensolver takes.
+    A `backend` that has started is asked what its eigensolver takes. So many `sharers` of the
+    host's memory have one part each.
     """
     on_host, a = name == "numpy", orbitals.active.size
     density = 0
@@ -66,19 +66,21 @@ def resources_of(
         density = 3 * 8 * a**6
         if n_electrons is not None:
             density = density_memory(a, (n_electrons[0], n_electrons[1]), [3], on_host)
-    free *= host_share if on_host else 1.0
+    free /= sharers if on_host else 1
     limit = free if options.max_memory is None else options.max_memory * MB
+    if on_host and backend is not None:  # a real solve, which the job's limit would kill
+        limit = min(limit, host_memory.allowed(sharers))
     return Resources(
         device=limit if on_host else min(limit, free),
-        host=None if on_host else NumpyBackend().free_memory() * host_share,
+        host=None if on_host else host_memory.available(sharers),
         workspace=select.workspace(name),
-        vector=(DEEP.vector_bytes, SHALLOW.vector_bytes),
+        vectors=(DEEP.vectors, SHALLOW.vectors),
         spares=(DEEP.gmres, SHALLOW.gmres),
         density=density,
         ranks=ranks,
         eigh_workspace=backend.eigh_workspace if backend else costs.eigh_workspace,
         n_basis=n_basis,
-        granted=options.max_memory is not None,
+        set_by_user=options.max_memory is not None,
     )
 
 
@@ -108,7 +110,7 @@ class Estimate:
     remarks: list[str]
 
     @classmethod
-    def of(cls, cost: Cost, backend: str) -> Estimate:
+    def of(cls, cost: Cost, backend: str, densities: DensityWork) -> Estimate:
         """Traffic and launches are those of one commutator in double precision."""
         plans, commutator = cost.plans, cost.plans.later_term()
         return cls(
@@ -129,7 +131,9 @@ class Estimate:
             streamed_bytes=8 * commutator.streamed,
             launches=select.count_launches(backend, commutator.ops),
             estimated_seconds={
-                card.name: roofline.seconds(plans, card) for card in CARDS if backend == "cuda"
+                card.name: roofline.seconds(plans, card) + densities.seconds(card)
+                for card in CARDS
+                if backend == "cuda"
             },
             remarks=cost.remarks(),
         )
@@ -154,7 +158,9 @@ class Estimate:
             f"{roofline.JACOBIAN_PRODUCTS} Jacobian products.",
         ]
         if self.estimated_seconds:
-            lines.append("Roofline estimate for those, from nominal rates and not measured")
+            lines.append(
+                "Roofline estimate for those and the densities, from nominal rates and not measured"
+            )
             lines += [
                 f"  {card:<17}{_rounded(time):g} s" for card, time in self.estimated_seconds.items()
             ]

@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from ctgpu._backends import select
+from ctgpu._backends.base import Backend
 from ctgpu._backends.team import Team
 from ctgpu._driver import ranks
-from ctgpu._driver.calculation import Calculation, Solved
+from ctgpu._driver.calculation import Calculation, OnSolved, Solved
 from ctgpu._driver.checkpoint import Checkpoint, Saved
 from ctgpu._driver.each import as_state, checkpoint_of, combined, is_each
-from ctgpu._driver.estimate import Estimate, device_of, resources_of, shape_of
+from ctgpu._driver.estimate import Estimate, device_of, needs_dm3, resources_of, shape_of
 from ctgpu._driver.log import Clock, Log
 from ctgpu._driver.relax import Relaxed, check_relaxable, relaxed
 from ctgpu._driver.shelf import Shelf
@@ -25,6 +26,7 @@ from ctgpu._equations.economy import cheapest_fit
 from ctgpu._errors import ConvergenceError, InputError, MemoryLimitError
 from ctgpu._files.locks import claimed
 from ctgpu._options import Options
+from ctgpu._reference.ci.density_work import DensityWork, density_work
 from ctgpu._reference.eri.working import Fit
 from ctgpu._reference.prepare import prepare
 from ctgpu._reference.problem import Problem
@@ -44,6 +46,7 @@ def run(
     on_step: Callable[[Step], None] | None = None,
     *,
     on_state: Callable[[int, int], None] | None = None,
+    on_solved: OnSolved | None = None,
     guess: Snapshot | None = None,
     among: Team | None = None,
     shelf: Shelf | None = None,
@@ -53,6 +56,7 @@ def run(
     Args:
         on_step: Sees each step with its total energy.
         on_state: With `root="each"`, is told which state of how many comes next.
+        on_solved: Is handed each converged solve's equations, before they are freed.
         guess: Amplitudes to start from, over the basis of `source`.
         among: The ranks that are running solves of their own at the same time.
         shelf: Holds plans from earlier calls with the same options.
@@ -69,7 +73,9 @@ def run(
             stack.enter_context(backend.session())
         else:
             backend = stack.enter_context(ranks.started(options.backend, team, choice))
-        calculation = Calculation(options, backend, team, log, clock, on_step, shelf or Shelf())
+        calculation = Calculation(
+            options, backend, team, log, clock, on_step, shelf or Shelf(), on_solved
+        )
         weights: tuple[float, ...] = (1.0,)
         if is_each(options):
             with team.together():
@@ -138,7 +144,7 @@ def _one(
     """One transformation. Returns its result, and the message of its failure if it failed."""
     team, log = calculation.team, calculation.log
     with calculation.clock("reference"):
-        problem = _prepared(source, options, log.note, team, fits)
+        problem = _prepared(source, options, log.note, team, fits, calculation.backend)
     checkpoint = saved = None
     with ExitStack() as stack:
         with team.together():
@@ -172,10 +178,20 @@ def _prepared(
     log: Callable[[str], None],
     team: Team,
     fits: list[Fit] | None = None,
+    backend: Backend | None = None,
 ) -> Problem:
     frozen, fit = options.frozen, options.density_fit
     root: Any = 0 if is_each(options) else options.root
-    return prepare(source, frozen=frozen, root=root, density_fit=fit, log=log, team=team, fits=fits)
+    return prepare(
+        source,
+        frozen=frozen,
+        root=root,
+        density_fit=fit,
+        log=log,
+        team=team,
+        fits=fits,
+        backend=backend,
+    )
 
 
 def _spaces(problem: Problem) -> dict[str, int]:
@@ -222,13 +238,17 @@ def estimate_shape(
     *,
     n_electrons: Sequence[int] | None = None,
     ranks: int | None = None,
+    states: int = 1,
 ) -> Estimate:
     """The cost for so many orbitals in each irrep, with no reference at hand."""
     orbitals = Orbitals(n_core, n_active, n_virtual)
     name, free = device_of(options)
     ranks = ranks or (options.comm.Get_size() if options.comm is not None else 1)
     resources = resources_of(orbitals, options, name, free, n_electrons=n_electrons, ranks=ranks)
-    return Estimate.of(cheapest_fit(shape_of(orbitals, options, int(n_fitting)), resources), name)
+    rank = 3 if needs_dm3(orbitals, options) else 2
+    work = density_work(n_active, n_electrons, rank, states) if n_electrons else DensityWork()
+    cost = cheapest_fit(shape_of(orbitals, options, int(n_fitting)), resources)
+    return Estimate.of(cost, name, work)
 
 
 def estimate(source: Any, **given: Any) -> Estimate:
@@ -237,4 +257,10 @@ def estimate(source: Any, **given: Any) -> Estimate:
     problem = _prepared(source, options, lambda line: None, Team())
     counts = problem.n_core, problem.n_active, problem.n_virtual
     n_electrons = problem.n_electrons if problem.rediagonalise else None
-    return estimate_shape(*counts, options, problem.integrals.n_fitting, n_electrons=n_electrons)
+    return estimate_shape(
+        *counts,
+        options,
+        problem.integrals.n_fitting,
+        n_electrons=n_electrons,
+        states=sum(w > 0 for w in problem.weights),
+    )

@@ -10,6 +10,7 @@ from pyscf.data import elements
 
 from ctgpu._driver.estimate import device_of
 from ctgpu._errors import MemoryLimitError, is_integer
+from ctgpu._files import host_memory
 from ctgpu._options import Options
 
 # The amplitudes, their residual, a term of the series and the integrals of that shape.
@@ -36,17 +37,20 @@ def require_room(
     active = _LARGEST_ACTIVE if n_active is None else n_active
     virtual = max(mol.nao - mol.nelec[0] - active - above, 0)
     numbers = _DOUBLES * (occupied * virtual) ** 2 + (0 if options.density_fit else virtual**4 / 8)
-    needed, host = 8 * numbers / order, psutil.virtual_memory()
-    if needed < (host.total if planning else min(host.available, 1e8)):
+    needed, host = 8 * numbers / order, host_memory.available()
+    if needed < (psutil.virtual_memory().total if planning else min(host, 1e8)):
         return
     name, device = device_of(options)
     device = device if options.max_memory is None else options.max_memory * 1e6
+    if name == "numpy" and not planning:
+        device = min(device, host_memory.allowed())
     ranks = 1 if options.comm is None else options.comm.Get_size()
-    room = ranks * (device + (0 if name == "numpy" else host.available))
+    room = ranks * (device + (0 if name == "numpy" else host))
     if needed > room:
         fit = "" if options.density_fit else "use density_fit=True, "
         raise MemoryLimitError(
             f"{mol.nelectron} electrons in {mol.nao} basis functions need at least "
             f"{needed / 1e6:,.0f} MB for L-CTSD, and {room / 1e6:,.0f} MB are available; {fit}"
-            "choose a smaller basis, freeze more orbitals, or allow more with max_memory"
+            "choose a smaller basis, freeze more orbitals, or allow more with max_memory."
+            + host_memory.limit_advice()
         )

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,7 @@ class Machine:
         self._arenas: dict[Any, Arrays] = {}
         self._loaded: dict[int, tuple[list[Stage], list[Program | Operation]]] = {}
         self._last: list[Program | Operation] = []
+        self._steering = False
 
     def reserve(self, scratch: int, kept: int) -> None:
         """Replace the arenas with ones of so many bytes, and forget all loaded plans."""
@@ -70,7 +71,7 @@ class Machine:
                 self.backend.combine(array, [1.0], [source[k]])
 
     def prepare(
-        self, plan: Plan, dtype: DTypeLike, *arguments: Arrays, kept: Array | None = None
+        self, plan: Plan, dtype: DTypeLike, /, *, kept: Array | None = None, **arguments: Arrays
     ) -> None:
         """Do the part of a plan that depends on its static records alone.
 
@@ -78,19 +79,28 @@ class Machine:
         """
         self._execute(plan, plan.prepare, dtype, arguments, kept)
 
-    def refresh(self, plan: Plan, dtype: DTypeLike, *arguments: Arrays, kept: Array) -> None:
+    def refresh(self, plan: Plan, dtype: DTypeLike, /, *, kept: Array, **arguments: Arrays) -> None:
         """Prepare a plan again in its own array, after static records have changed."""
         self._execute(plan, plan.refresh, dtype, arguments, kept)
 
     def run(
-        self, plan: Plan, dtype: DTypeLike, *arguments: Arrays, kept: Array | None = None
+        self, plan: Plan, dtype: DTypeLike, /, *, kept: Array | None = None, **arguments: Arrays
     ) -> None:
-        """Replay a plan on one set of arrays for each of its records."""
-        self._execute(plan, plan.stages, dtype, arguments, kept)
+        """Replay a plan on the arrays of each of its records. They may be longer than needed."""
+        with self.backend.steering() if self._steering else nullcontext():
+            self._execute(plan, plan.stages, dtype, arguments, kept)
 
-    def steering(self) -> AbstractContextManager[Any]:
-        """A context for runs that only steer the solver, and so may be less precise."""
-        return self.backend.steering()
+    @contextmanager
+    def steering(self) -> Iterator[None]:
+        """A context for runs that only steer the solver, and so may be less precise.
+
+        It does not reach `prepare` and `refresh`, whose results later runs may use for an answer.
+        """
+        self._steering = True
+        try:
+            yield
+        finally:
+            self._steering = False
 
     def measured(self) -> float:
         """The norm of the measured blocks of the last run, the same on every rank."""
@@ -102,7 +112,7 @@ class Machine:
         plan: Plan,
         stages: list[Stage],
         dtype: DTypeLike,
-        arguments: Sequence[Arrays],
+        arguments: Mapping[str, Arrays],
         kept: Array | None,
     ) -> None:
         if id(stages) not in self._loaded:
@@ -112,8 +122,7 @@ class Machine:
         slots = [scratch, shared if kept is None else kept]
         if slots[0].size < plan.scratch or slots[1].size < plan.kept:
             raise RuntimeError("a plan needs more temporary memory than was reserved")
-        for arrays in arguments:
-            slots += arrays
+        slots += _bound(plan, dtype, arguments)
         self._last = self._loaded[id(stages)][1]
 
         def part(memory: Memory) -> Array:
@@ -146,6 +155,22 @@ class Machine:
         return (
             _Measuring(program) if any(getattr(op, "measure", False) for op in stage) else program
         )
+
+
+def _bound(plan: Plan, dtype: DTypeLike, arguments: Mapping[str, Arrays]) -> Arrays:
+    """The arrays in the order of the plan's chunks. Kernels trust them, so they are checked."""
+    if arguments.keys() != plan.records.keys():
+        raise TypeError(f"the plan takes {', '.join(plan.records)}, not {', '.join(arguments)}")
+    bound = []
+    for name, record in plan.records.items():
+        if len(arguments[name]) != len(record.chunks):
+            raise TypeError(f"{name} has {len(record.chunks)} chunks, not {len(arguments[name])}")
+        for chunk, array in zip(record.chunks, arguments[name], strict=True):
+            needed = chunk.size and chunk.owner in (None, plan.rank)
+            if needed and (array is None or array.size < chunk.size or array.dtype != dtype):
+                raise TypeError(f"{name} needs {chunk.size} elements of {np.dtype(dtype).name}")
+            bound.append(array)
+    return bound
 
 
 class _Measuring:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from itertools import groupby
 
@@ -38,7 +38,7 @@ _SMALL = 1 << 18
 class Plan:
     """The work of one rank to add the outputs' updates to them.
 
-    `records` are the arguments of a run, in order. What depends on `static` records alone is done
+    `records` are the arguments of a run, by name. What depends on `static` records alone is done
     once, by the `prepare` stages. When they change but for their `lasting` chunks, `refresh` is
     enough. Outputs are overwritten unless `accumulate` is set, and the
     squares of the `measured` blocks are summed as they are written.
@@ -46,7 +46,7 @@ class Plan:
 
     def __init__(
         self,
-        records: Sequence[Record],
+        records: Mapping[str, Record],
         outputs: Sequence[Tensor],
         tiling: Tiling,
         rank: int = 0,
@@ -56,8 +56,9 @@ class Plan:
         accumulate: bool = False,
         measured: Collection[Block] = (),
     ) -> None:
+        self.records, self.outputs, self.tiling = dict(records), list(outputs), tiling
         self.rank, self._lasting = rank, set(lasting)
-        self.chunks = [chunk for record in records for chunk in record.chunks]
+        self.chunks = [chunk for record in records.values() for chunk in record.chunks]
         self._slots: dict[Chunk | None, int] = {c: 2 + k for k, c in enumerate(self.chunks)}
         emitter = Emitter({chunk for record in static for chunk in record.chunks}, tiling)
         largest = max((b.layout.size for tensor in outputs for b in tensor.blocks), default=0)

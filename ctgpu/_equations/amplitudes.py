@@ -11,7 +11,7 @@ from scipy.linalg import solve
 from ctgpu._arrays import Index, Real
 from ctgpu._backends.base import Array
 from ctgpu._engine.tensors import Block
-from ctgpu._equations.buffers import DOUBLE
+from ctgpu._equations.precision import DOUBLE
 from ctgpu._equations.system import Equations
 from ctgpu._reference.problem import Problem
 from ctgpu._theory.excitations import EXCITATIONS, placements

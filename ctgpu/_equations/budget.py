@@ -6,15 +6,24 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from operator import mul
+from typing import Any
+
+import numpy as np
 
 from ctgpu._backends.cuda import costs
 from ctgpu._engine.layout import group
-from ctgpu._engine.tensors import Record
 from ctgpu._equations import integrals
+from ctgpu._equations.bare import Bare
+from ctgpu._equations.correction import Correction
+from ctgpu._equations.holdings import Held
+from ctgpu._equations.nested import Nested
 from ctgpu._equations.plans import Plans
+from ctgpu._equations.precision import DOUBLE, Dtype
+from ctgpu._equations.stores import Turns
 from ctgpu._equations.system import Equations
 from ctgpu._equations.transformation import Transformation
 from ctgpu._errors import MemoryLimitError
+from ctgpu._files import host_memory
 from ctgpu._reference.eri import on_device
 from ctgpu._theory.excitations import EXCITATIONS, is_contracted
 
@@ -37,8 +46,8 @@ class Resources:
     """None if the device is the host."""
     workspace: int
     """What the back end's libraries take."""
-    vector: tuple[int, int]
-    """What the solver holds for each element of a vector: as a rule, and if it is `frugal`."""
+    vectors: tuple[tuple[Dtype, ...], tuple[Dtype, ...]]
+    """The precision of each vector that the solver holds: as a rule, and with `short_history`."""
     spares: tuple[int, int]
     """Likewise, how many single-precision vectors it needs only between two series."""
     density: int
@@ -48,9 +57,9 @@ class Resources:
     """A GPU's `Backend.eigh_workspace`."""
     n_basis: int = 0
     """The number of basis functions, if known. Otherwise that of the orbitals stands in."""
-    frugal: bool = False
+    short_history: bool = False
     """Whether the solver remembers fewer vectors, which can cost a hard solve some steps."""
-    granted: bool = False
+    set_by_user: bool = False
     """Whether the user has set `device`, so that a lean solve need not leave any of it."""
 
 
@@ -59,20 +68,27 @@ class Cost:
 
     def __init__(self, plans: Plans, resources: Resources) -> None:
         self.plans, self.resources = plans, resources
-        large = 4 if plans.shape.narrow else 8
-        self._bare = [(plans.lean_operator, 8), (plans.ovvv, large), (plans.virtuals, large)]
-        self._held = [
-            *Transformation.footprint(plans),
-            *Equations.footprint(plans, resources.spares[resources.frugal]),
+        best, history = plans.shape.precision.integrals, resources.short_history
+        self._bare = [Held(plans.compact, (DOUBLE,)), Held(plans.ovvv, (best,))]
+        self._bare.append(Held(plans.virtuals, (best,)))
+        holders: list[Any] = [
+            Bare,
+            Turns,
+            Nested,
+            Transformation,
+            *[Correction] * plans.shape.quadratic,
         ]
-        self._held.append((plans.vector, resources.vector[resources.frugal]))
+        self._held = [held for holder in holders for held in holder.holdings(plans).values()]
+        self._held += Equations.holdings(plans, resources.spares[history]).values()
+        self._held.append(Held(plans.vector, resources.vectors[history]))
 
-    def _bytes(self, records: Iterable[tuple[Record, int]], staged: bool = False) -> int:
-        # On a GPU, each large array is rounded up. An array has 4 bytes or more to the element.
+    def _bytes(self, holdings: Iterable[Held], staged: bool = False) -> int:
+        # On a GPU, each large array is rounded up.
         granule = 0 if staged or self.resources.host is None else costs.GRANULE
         return sum(
-            width * chunk.size + width // 4 * granule * (16 * chunk.size >= granule)
-            for record, width in records
+            np.dtype(dtype).itemsize * chunk.size + granule * (16 * chunk.size >= granule)
+            for record, dtypes in holdings
+            for dtype in dtypes
             for chunk in record.chunks
             if chunk.staged == staged and chunk.owner in (None, self.plans.rank)
         )
@@ -125,8 +141,9 @@ class Cost:
             third = plans.third_cumulant
             shapes = [tensor.blocks[0].layout for tensor in third.forms.values()]
             largest = max(max(map(mul, s.rows.dims, s.columns.dims)) for s in shapes)
-            work = max(work, self._bytes([(third, 8)]) // 8 + a**6 + 3 * largest)
-        held = self._bytes([*self._bare, (plans.basis, 8)]) + self.resources.workspace + 16 * a**4
+            work = max(work, self._bytes([Held(third, (DOUBLE,))]) // 8 + a**6 + 3 * largest)
+        held = self._bytes([*self._bare, Held(plans.basis, (DOUBLE,))])
+        held += self.resources.workspace + 16 * a**4
         density = self.resources.density
         return held + max(density, 8 * (work + a**6 * bool(density)))
 
@@ -222,7 +239,7 @@ class Cost:
     def remarks(self) -> list[str]:
         """What the log should say before the work starts."""
         lines = []
-        if self.resources.frugal:
+        if self.resources.short_history:
             lines.append("Memory is short, so the solver remembers fewer vectors")
         if self.staged:
             lines.append(f"{self.staged / MB:.0f} MB do not fit on the GPU, and are streamed")
@@ -233,12 +250,12 @@ class Cost:
             )
         return lines
 
-    def is_lean_enough(self) -> bool:
+    def leaves_room(self) -> bool:
         """False if a lean solve would spend much of the free memory on blocks it could rebuild."""
         plans = self.plans
-        if plans.kept_virtuals is None or self.resources.granted or not plans.shape.lean:
+        if plans.kept_virtuals is None or self.resources.set_by_user or not plans.shape.lean:
             return True
-        kept = [(plans.kept_virtuals, 4), (plans.ovvv, 4 if plans.shape.narrow else 12)]
+        kept = [held for name, held in Bare.holdings(plans).items() if name in ("slabs", "ovvv")]
         return self._bytes(kept) <= _LEAN_SHARE * self.resources.device
 
     def fits(self, at_once: bool = False) -> bool:
@@ -272,4 +289,6 @@ def refuse(cost: Cost) -> MemoryLimitError:
     return MemoryLimitError(
         f"This solve needs {need / MB + 0.5:.0f} MB{where} even in its smallest tiles, and "
         f"{have / MB:.6g} MB are available. To make it fit, {', or '.join(cures)}."
+        + host_memory.limit_advice()
+        * (where != " on the GPU")
     )

@@ -2,20 +2,66 @@
 
 from __future__ import annotations
 
-from ctgpu._engine.machine import Machine
+from functools import cached_property
+
+from ctgpu._engine.machine import Arrays, Machine
 from ctgpu._equations import integrals
+from ctgpu._equations.bare import Bare
 from ctgpu._equations.budget import Cost
-from ctgpu._equations.buffers import in_both
 from ctgpu._equations.correction import Correction, stored_forms
 from ctgpu._equations.cumulants import cumulants
 from ctgpu._equations.directions import Directions
 from ctgpu._equations.effective import active_blocks
 from ctgpu._equations.levels import model_levels
 from ctgpu._equations.overlaps import Densities
+from ctgpu._equations.shape import Shape
+from ctgpu._equations.spectra import Spectra
 from ctgpu._equations.system import Equations
 from ctgpu._equations.transformation import Transformation
 from ctgpu._reference.problem import Problem
+from ctgpu._theory.third_cumulant import ThirdCumulant
 from ctgpu._theory.truncation import Truncation
+
+
+class ActiveParts:
+    """What the equations need that no virtual orbital enters. Each is built when first read."""
+
+    def __init__(
+        self,
+        machine: Machine,
+        shape: Shape,
+        problem: Problem,
+        with_dm3: bool,
+        truncation: Truncation,
+        singles: bool,
+    ) -> None:
+        self.machine, self.shape, self.problem, self.with_dm3 = machine, shape, problem, with_dm3
+        self.truncation, self.singles = truncation, singles
+
+    @cached_property
+    def spectra(self) -> Spectra:
+        """The overlaps, with the densities that they are made from."""
+        problem, backend, orbitals = self.problem, self.machine.backend, self.shape.orbitals
+        with self.machine.clock("densities"):
+            occupations = problem.occupations[orbitals.active.positions(orbitals.all)]
+            dm3 = problem.dm3(backend) if problem.dm3 and self.with_dm3 else None
+            densities = Densities(backend, occupations, problem.dm2, dm3)
+        return Spectra(
+            backend, orbitals, densities, self.truncation, self.singles, self.shape.precision
+        )
+
+    @cached_property
+    def third(self) -> Arrays | None:
+        """The arrays of a `ThirdCumulant`, if the method reads one."""
+        if not self.shape.quadratic:
+            return None
+        densities, record = self.spectra.densities, ThirdCumulant(self.shape.orbitals)
+        with self.machine.clock("densities"):
+            return stored_forms(self.machine, record, densities.third_cumulant())
+
+    def release(self) -> None:
+        """Free the 3-RDM and the overlaps."""
+        del self.spectra
 
 
 def build(
@@ -23,34 +69,27 @@ def build(
     cost: Cost,
     problem: Problem,
     factors: integrals.Factors | None,
-    truncation: Truncation,
-    singles: bool,
+    active: ActiveParts,
 ) -> Equations:
-    """The equations of a problem. The 3-RDM is built only if the overlaps were planned with it."""
-    plans, backend, orbitals = cost.plans, machine.backend, cost.plans.orbitals
+    """The equations of a problem. `factors` and `active` are used up."""
+    plans = cost.plans
     with machine.clock("integrals"):
-        bare, virtuals = integrals.load(
+        operator, virtuals = integrals.load(
             machine, plans, cost.transfers, problem, factors, cost.batch
         )
-    with machine.clock("densities"):
-        occupations = problem.occupations[orbitals.active.positions(orbitals.all)]
-        dm3 = problem.dm3(backend) if problem.dm3 and cost.resources.density else None
-        densities = Densities(backend, occupations, problem.dm2, dm3)
     with machine.clock("overlaps"):
-        _, v = active_blocks(backend, plans, bare[0])
-        levels = model_levels(problem, orbitals, v, plans.shape.quadratic)
-        directions = Directions(machine, plans, bare[0], densities, levels, truncation, singles)
-    third = None
-    if plans.shape.quadratic:
-        with machine.clock("densities"):
-            third = stored_forms(machine, plans.third_cumulant, densities.third_cumulant())
-    del densities, dm3
+        _, v = active_blocks(machine.backend, plans, operator[0])
+        levels = model_levels(problem, plans.orbitals, v, plans.shape.quadratic)
+        directions = Directions(machine, plans, operator[0], active.spectra, levels)
+    third = active.third
+    active.release()
     with machine.clock("planning"):
         directions.trim(machine)
         plans = directions.plans
         machine.reserve(*plans.arenas())
     cumulant, contracted = cumulants(machine, plans, problem.occupations, problem.dm2)
-    operators = in_both(machine, plans.operator, bare), in_both(machine, plans.virtuals, virtuals)
-    series = Transformation(machine, plans, *operators, contracted)
-    correction = None if third is None else Correction(series, cumulant, third)
+    bare = Bare(machine, plans, operator, virtuals)
+    del operator
+    series = Transformation(machine, bare, contracted)
+    correction = None if third is None else Correction(machine, bare, cumulant, third)
     return Equations(series, directions, cumulant, correction)

@@ -3,53 +3,53 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from ctgpu._arrays import Index
 from ctgpu._backends.base import Array
 from ctgpu._engine.layout import group
 from ctgpu._engine.machine import Arrays, Machine
 from ctgpu._engine.spaces import Space
-from ctgpu._engine.tensors import Record
-from ctgpu._equations.buffers import DOUBLE, SINGLE, Both, in_both
+from ctgpu._equations.bare import Bare
+from ctgpu._equations.holdings import Both, Held, Holdings
 from ctgpu._equations.plans import Plans
-from ctgpu._equations.transformation import Transformation
+from ctgpu._equations.precision import DOUBLE, SINGLE, Dtype
 from ctgpu._theory.third_cumulant import FORMS, ThirdCumulant
 
 
 class Correction:
     """`<[W, Ω]>` for the bare Hamiltonian of a series. It is linear in the amplitudes."""
 
-    def __init__(self, series: Transformation, second: Both, third: Arrays) -> None:
-        machine, plans = series.machine, series.plans
-        self.series, self.second = series, second
-        self.third = in_both(machine, plans.third_cumulant, third)
-        self._out: Both = {t: machine.allocate(plans.amplitudes, t) for t in (DOUBLE, SINGLE)}
-        self._kept, self._prepared = machine.backend.empty(plans.quadratic.kept, SINGLE), False
+    def __init__(self, machine: Machine, bare: Bare, second: Both, third: Arrays) -> None:
+        self.machine, self.bare, self.second = machine, bare, second
+        held = self.holdings(bare.plans)
+        self.third, self._out = (
+            held["third"].filled(machine, third),
+            held["out"].by_precision(machine),
+        )
+        self._kept, self._prepared = machine.backend.empty(bare.plans.quadratic.kept, SINGLE), False
         self.gradient = self._out[DOUBLE]
         """What `evaluate` last found, in the shape of the amplitudes."""
 
     @staticmethod
-    def footprint(plans: Plans) -> list[tuple[Record, int]]:
-        """The records held, with the bytes per element."""
-        return [(plans.third_cumulant, 12), (plans.amplitudes, 12)]
+    def holdings(plans: Plans) -> Holdings:
+        """What is held."""
+        return {"third": Held.up_to(plans.third_cumulant), "out": Held.up_to(plans.amplitudes)}
 
-    def evaluate(self, t: Arrays | None, dtype: DTypeLike | None) -> None:
-        """Set `gradient` for amplitudes of that precision, or for none."""
-        series, plans = self.series, self.series.plans
-        if t is None or dtype is None:
-            series.machine.assign(plans.amplitudes, self.gradient, None)
+    def evaluate(self, t: Both, dtype: Dtype | None) -> None:
+        """Set `gradient` for the amplitudes in one precision, or with None for zero amplitudes."""
+        machine, plans = self.machine, self.bare.plans
+        if dtype is None:
+            machine.assign(plans.amplitudes, self.gradient, None)
             return
-        plan, machine = plans.quadratic, series.machine
-        given = t, series.bare[dtype], *series.factors(dtype)
-        given += self.second[dtype], self.third[dtype], self._out[dtype]
+        given = {"t": t[dtype], "c": self.bare.operator[dtype], **self.bare.fit(dtype)}
+        given |= {"second": self.second[dtype], "third": self.third[dtype], "out": self._out[dtype]}
         # Single precision serves every Jacobian product, so what it prepares is held for good.
         kept = self._kept if dtype is SINGLE else None
         with machine.clock("quadratic"):
             if dtype is DOUBLE or not self._prepared:
-                machine.prepare(plan, dtype, *given, kept=kept)
+                machine.prepare(plans.quadratic, dtype, kept=kept, **given)
                 self._prepared |= dtype is SINGLE
-            machine.run(plan, dtype, *given, kept=kept)
+            machine.run(plans.quadratic, dtype, kept=kept, **given)
             if dtype is SINGLE:
                 machine.assign(plans.amplitudes, self.gradient, self._out[SINGLE])
 

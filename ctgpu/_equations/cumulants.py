@@ -6,7 +6,7 @@ import numpy as np
 
 from ctgpu._arrays import Real
 from ctgpu._engine.machine import Machine
-from ctgpu._equations.buffers import Both, in_both
+from ctgpu._equations.holdings import Both, Held
 from ctgpu._equations.plans import Plans
 
 
@@ -30,5 +30,5 @@ def cumulants(machine: Machine, plans: Plans, occupations: Real, dm2: Real) -> t
     stored = {}
     for record, values in dense.items():
         flat = machine.backend.upload(record.k.blocks[0].layout.from_dense(values))
-        stored[record] = in_both(machine, record, [flat])
+        stored[record] = Held.up_to(record).filled(machine, [flat])
     return stored[plans.cumulant], stored[plans.contracted]

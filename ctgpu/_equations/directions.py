@@ -1,6 +1,6 @@
 """The directions that the solver works in.
 
-The overlap of a class is diagonalised and truncated. The orthonormal excitations that remain are
+The orthonormal excitations of a class, as far as they are kept, are
 turned to diagonalise a model Jacobian plus the level shift, so that the preconditioner is a
 division, and each is scaled by `1 / sqrt(1 + its shift)`, so that all numbers stay of order one
 however far a direction has faded. Neither changes the solution.
@@ -15,24 +15,20 @@ from math import ceil
 
 import numpy as np
 
-from ctgpu._arrays import Index, Real
+from ctgpu._arrays import Real
 from ctgpu._backends.base import Array
 from ctgpu._engine.machine import Machine
 from ctgpu._engine.spaces import Space
 from ctgpu._equations.levels import Levels
-from ctgpu._equations.overlaps import Densities, Overlap
+from ctgpu._equations.overlaps import Overlap
 from ctgpu._equations.plans import Plans
+from ctgpu._equations.spectra import Eigenbasis, Spectra, inverse_root
 from ctgpu._theory.excitations import EXCITATIONS, Excitation, is_contracted
-from ctgpu._theory.truncation import Truncation
 
-_FLOOR = 0.3
-"""The smallest denominator of the preconditioner, in hartree."""
 _WINDOW = 150
 """The most directions that are turned among themselves, where more would be costly."""
 _WORTH_TRIMMING = 2e8
 """The arithmetic of one projection, of which a solve makes about twenty."""
-_LARGE, _CLEAR = 1000, 1e-3
-"""The order of an overlap, and its lowest eigenvalue in use, from which single precision serves."""
 
 
 @dataclass
@@ -52,25 +48,23 @@ class Spectrum:
 
 
 class Directions:
-    """Fills a `Basis` record, and builds the preconditioner's denominators."""
+    """Fills a `Basis` record."""
 
     def __init__(
         self,
         machine: Machine,
         plans: Plans,
         bare: Array,
-        densities: Densities,
+        overlaps: Spectra,
         levels: tuple[Levels, Levels],
-        truncation: Truncation,
-        singles: bool,
     ) -> None:
         self.backend, self.plans, self.orbitals = machine.backend, plans, plans.orbitals
         self.levels, self._lacking = levels
-        self.truncation, self.singles = truncation, singles
+        self.truncation, self.singles = overlaps.truncation, overlaps.singles
         self.arrays = machine.allocate(plans.basis)
         machine.assign(plans.basis, self.arrays, None)
         if plans.shape.strong:
-            machine.run(plans.strong_coefficients, np.float64, [bare], self.arrays)
+            machine.run(plans.strong_coefficients, np.float64, c=[bare], out=self.arrays)
         self.spectra: dict[int, Spectrum] = {}
         """By the number of the class, for those that have any operators."""
         team = machine.team
@@ -79,10 +73,10 @@ class Directions:
         by_size = sorted(classes, key=lambda k: -plans.directions[k].size)
         with team.together():
             for k in by_size[team.rank :: team.size]:
-                excitation = EXCITATIONS[k]
-                overlap = Overlap(self.backend, self.orbitals, excitation, densities)
-                build = self._contracted if self.is_contracted(excitation) else self._diagonalised
-                self.spectra[k] = build(k, overlap)
+                if self.is_contracted(EXCITATIONS[k]):
+                    self.spectra[k] = self._contracted(k, overlaps.overlap(k))
+                else:
+                    self.spectra[k] = self._diagonalised(k, overlaps.overlap(k), overlaps.of(k))
         self.spectra = dict(sorted(ChainMap(*team.gather(self.spectra)).items()))
         for turn, k in enumerate(by_size):
             for tensor in (*plans.basis.coefficients[k], plans.basis.shifts[k]):
@@ -119,55 +113,31 @@ class Directions:
     def _inner_energies(self, overlap: Overlap, levels: Levels) -> list[Real]:
         return [levels.gaps(self.orbitals, p, p.inner) for p in overlap.excitation.parts]
 
-    def _diagonalised(self, k: int, overlap: Overlap) -> Spectrum:
-        backend, xp, excitation = self.backend, self.backend.xp, overlap.excitation
-        irreps = range(self.orbitals.order)
-        skipped = [at[1] * (excitation.has_singles and not self.singles) for at in overlap.starts]
-        partners = [backend.upload(overlap.partners(h)[n:] - n) for h, n in enumerate(skipped)]
-        ordering = overlap.ordering() if excitation.has_singles else []
-
-        matrices = overlap.matrices()
-        dtype = np.float32 if self._is_costly(matrices, excitation) else np.float64
-        for h in irreps:
-            s = matrices[h]
-            if ordering and self.truncation.smooth and ordering[h].size:
-                n = len(ordering[h])
-                s[:, n:] += s[:, :n] @ ordering[h]
-                s[n:] += ordering[h].T @ s[:n]
-            s = _inverse_root(s[skipped[h] :, skipped[h] :], partners[h], axis=0)
-            matrices[h] = s = _inverse_root(s, partners[h], axis=1).astype(dtype, copy=False)
-        del s
-        solved = backend.eigh(matrices, self.truncation.lowest(excitation.threshold))
-        eigenvalues = [backend.download(values).astype(np.float64) for values, _ in solved]
-        shifts = [self.truncation.shifts(s, excitation.threshold) for s in eigenvalues]
-        first = [int(np.isinf(shift).sum()) for shift in shifts]
-        vectors = [
-            xp.ascontiguousarray(w[:, n:].T, np.float64)
-            for (_, w), n in zip(solved, first, strict=True)
-        ]
-        del solved, matrices
+    def _diagonalised(self, k: int, overlap: Overlap, bases: list[Eigenbasis]) -> Spectrum:
+        backend, xp = self.backend, self.backend.xp
 
         def by_irrep(levels: Levels) -> list[Array]:
             pairs = list(zip(self._inner_energies(overlap, levels), overlap.elements, strict=True))
-            gaps = (np.concatenate([e[at[h]] for e, at in pairs])[skipped[h] :] for h in irreps)
-            return [backend.upload(gap) for gap in gaps]
+            gaps = (np.concatenate([e[at[h]] for e, at in pairs]) for h in range(len(bases)))
+            return [backend.upload(gap[x.skipped :]) for gap, x in zip(gaps, bases, strict=True)]
 
         gaps, lacking = by_irrep(self.levels), by_irrep(self._lacking)
-        windows = [(h, window) for h in irreps for window in self._windows(len(vectors[h]))]
+        windows = [(h, run) for h, x in enumerate(bases) for run in self._windows(len(x.kept))]
         models = []
         for h, window in windows:
-            some = vectors[h][window]
+            some = bases[h].kept[window]
             model = (gaps[h] * some) @ some.T
             diagonal = xp.arange(len(model))
-            model[diagonal, diagonal] += backend.upload(shifts[h][first[h] :][window])
+            model[diagonal, diagonal] += backend.upload(bases[h].shifts[bases[h].dropped :][window])
             models.append(model)
         solved = backend.eigh(models)
         del models
 
-        found = [np.empty((4, len(w))) for w in vectors]
+        found = [np.empty((4, len(basis.kept))) for basis in bases]
         parts, shift_matrices = self.matrices(k)
         for (h, window), (levels, turn) in zip(windows, solved, strict=True):
-            s, shift = eigenvalues[h][first[h] :][window], shifts[h][first[h] :][window]
+            basis = bases[h]
+            s, shift = (x[basis.dropped :][window] for x in (basis.eigenvalues, basis.shifts))
             leading = s[backend.download(xp.abs(turn).argmax(axis=0))]
             faded = int((shift > 0).sum())
             root = backend.upload(np.sqrt(shift[:faded, None])) * turn[:faded]
@@ -177,30 +147,15 @@ class Directions:
                 shift_matrices[h][window, window] = root.T @ root
             turn *= scale
             turn *= backend.upload(s[:, None] ** -0.5)
-            rows = _inverse_root(turn.T @ vectors[h][window], partners[h], axis=1)
+            rows = inverse_root(turn.T @ basis.kept[window], basis.partners, axis=1)
             weights = rows * rows
             missing = weights @ lacking[h] / weights.sum(axis=1)
             del weights
             found[h][:, window] = leading, *map(backend.download, (levels, scale, missing))
-            at = overlap.starts[h]
-            for p, part in enumerate(parts):
-                if at[p] >= skipped[h]:
-                    part[h][window] = rows[:, at[p] - skipped[h] : at[p + 1] - skipped[h]]
-            if ordering and not self.truncation.smooth and ordering[h].size:
-                # The plans take normal-ordered amplitudes.
-                parts[0][h][window] -= rows[:, at[1] - skipped[h] :] @ ordering[h].T
+            basis.store([part[h][window] for part in parts], overlap.starts[h], rows)
         by_kind = ([each[kind] for each in found] for kind in range(4))
+        eigenvalues, shifts = zip(*((x.eigenvalues, x.shifts) for x in bases), strict=True)
         return Spectrum(np.concatenate(eigenvalues), np.concatenate(shifts), *by_kind)
-
-    def _is_costly(self, matrices: list[Array], excitation: Excitation) -> bool:
-        """Whether an overlap is worth diagonalising in single precision, and allows it.
-
-        That changes its elements by about 1e-7. With a smooth fade, far above that level, the
-        energy follows continuously, and with so many elements the errors cancel.
-        """
-        fades = self.truncation.smooth and self.truncation.lowest(excitation.threshold) >= _CLEAR
-        large = max(map(len, matrices)) >= _LARGE
-        return self.plans.shape.loose and self.backend.on_host and fades and large
 
     def _windows(self, count: int) -> list[slice]:
         """The runs of directions, in order of overlap, within which the model is diagonalised.
@@ -261,28 +216,3 @@ class Directions:
         excitation, block = EXCITATIONS[k], self.plans.vector.classes[k].blocks[0]
         gaps = self.levels.gaps(self.orbitals, excitation.parts[0], excitation.outer)
         return [gaps[elements] for elements in block.layout.rows.elements]
-
-    def denominators(self) -> Real:
-        """The diagonal of the model Jacobian. It is infinite where a vector holds no direction."""
-        flat = np.full(self.plans.vector.chunks[0].size, np.inf)
-        for k, spectrum in self.spectra.items():
-            excitation, block = EXCITATIONS[k], self.plans.vector.classes[k].blocks[0]
-            outer = self.outer_gaps(k)
-            for h, matrix in enumerate(block.layout.matrices(block.of(flat))):
-                gaps = outer[h][:, None] + spectrum.energies[h]
-                values = np.maximum(gaps, _FLOOR) * spectrum.scales[h] ** 2
-                if self.is_contracted(excitation):
-                    np.fill_diagonal(matrix, values.diagonal())
-                else:
-                    matrix[:, : values.shape[1]] = values
-        return flat
-
-
-def _inverse_root(matrix: Array, partners: Index, axis: int) -> Array:
-    """Apply `N^(-1/2)`. The Gram matrix `N = 4 - 2 exchange` has the eigenvalues 2 and 6."""
-    same, other = (2**-0.5 + 6**-0.5) / 2, (2**-0.5 - 6**-0.5) / 2
-    result = matrix.take(partners, axis=axis)
-    result *= other / same
-    result += matrix
-    result *= same
-    return result

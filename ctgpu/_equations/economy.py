@@ -14,6 +14,7 @@ from ctgpu._engine.tiling import Tiling
 from ctgpu._equations import roofline
 from ctgpu._equations.budget import Cost, Resources
 from ctgpu._equations.plans import Plans
+from ctgpu._equations.precision import SINGLE
 from ctgpu._equations.shape import Shape
 
 _TILE_BUFFERS = 4
@@ -29,7 +30,7 @@ hold about a quarter of the block."""
 
 
 def _tilings(shape: Shape, resources: Resources) -> Iterator[Tiling]:
-    """From the fastest to the leanest, with nothing on the host."""
+    """From the fastest to the smallest, with nothing on the host."""
     holes, ranks = shape.orbitals.holes, resources.ranks
     if ranks == 1:
         yield Tiling()
@@ -57,10 +58,13 @@ class _Way(NamedTuple):
     resources: Resources
 
 
-def _leanest(shape: Shape, resources: Resources) -> tuple[Shape, Resources]:
+def _smallest(shape: Shape, resources: Resources) -> tuple[Shape, Resources]:
     """Only a large solve on a CPU shortens the solver's memory. A GPU streams from the host."""
-    frugal = shape.single and resources.host is None
-    return replace(shape, drops_double=shape.single), replace(resources, frugal=frugal)
+    short_history = shape.precision.terms is SINGLE and resources.host is None
+    return (
+        replace(shape, precision=shape.precision.short_of_memory()),
+        replace(resources, short_history=short_history),
+    )
 
 
 class _Search:
@@ -68,11 +72,12 @@ class _Search:
 
     def __init__(self, shape: Shape, resources: Resources, team: Team | None) -> None:
         self.shape, self.resources = shape, resources
-        self.leanest, self.frugal = _leanest(shape, resources)
+        self.large = shape.precision.terms is SINGLE
+        self.smallest, self.short_history = _smallest(shape, resources)
         self.ranks = range(resources.ranks) if team is None else [team.rank]
         self.gather, self.plans = (team or Team()).gather, cache(Plans)
         self.tilings = list(_tilings(shape, resources))
-        self.deep = self.within(_DEEP_TILES) if shape.single else self.tilings
+        self.deep = self.within(_DEEP_TILES) if self.large else self.tilings
 
     def within(self, most: int) -> list[Tiling]:
         return [t for t in self.tilings if len(t.tiles) <= most * self.resources.ranks]
@@ -83,7 +88,7 @@ class _Search:
 
     def first(self, ways: Iterable[_Way], at_once: bool = False) -> Cost | None:
         for cost in map(self.cost, ways):
-            if all(self.gather(cost.is_lean_enough())) and all(self.gather(cost.fits(at_once))):
+            if all(self.gather(cost.leaves_room())) and all(self.gather(cost.fits(at_once))):
                 return cost
         return None
 
@@ -91,12 +96,12 @@ class _Search:
         """Rebuilding fitted blocks costs more than anything else that memory can save."""
         shape = replace(self.shape, keeps_fitted=True)
         ways = [_Way(shape, tiling, self.resources) for tiling in self.deep]
-        if not shape.single:
+        if not self.large:
             return self.first(ways)
-        ways += [_Way(shape, tiling, self.frugal) for tiling in self.tilings]
-        if not all(self.gather(self.cost(ways[0]).is_lean_enough())):
+        ways += [_Way(shape, tiling, self.short_history) for tiling in self.tilings]
+        if not all(self.gather(self.cost(ways[0]).leaves_room())):
             return None
-        partly = self.partly_keeping(_Way(shape, self.deep[-1], self.frugal))
+        partly = self.partly_keeping(_Way(shape, self.deep[-1], self.short_history))
         return self.first(chain(ways, partly))
 
     def partly_keeping(self, way: _Way) -> Iterator[_Way]:
@@ -113,26 +118,26 @@ class _Search:
         """The ways with nothing on the host, and no more than a few tiles if the solve is large."""
         shape, resources, exact = self.shape, self.resources, self.shape.fitting is None
         ways = []
-        if exact and shape.single:
+        if exact and self.large:
             ways += [_Way(shape, tiling, resources) for tiling in self.within(_WIDE_TILES)]
         if resources.host is not None:
             return self.first(ways)
-        ways += [_Way(self.leanest, tiling, resources) for tiling in self.deep]
-        if not (exact and shape.single):
+        ways += [_Way(self.smallest, tiling, resources) for tiling in self.deep]
+        if not (exact and self.large):
             return self.first(ways)
         # Transforming the integrals in batches costs more than any of these savings.
-        frugal = [_Way(self.leanest, tiling, self.frugal) for tiling in self.deep]
-        return self.first(ways + frugal, at_once=True) or self.first(ways)
+        short_history = [_Way(self.smallest, tiling, self.short_history) for tiling in self.deep]
+        return self.first(ways + short_history, at_once=True) or self.first(ways)
 
     def least_staged(self, tiling: Tiling) -> tuple[Cost, bool]:
         """Compiling is slow. Streaming only adds to the arenas, so one attempt rules out others."""
-        arenas, resources = 0, self.frugal
+        arenas, resources = 0, self.short_history
         for staging in [tiling] if resources.host is None else _stagings(tiling):
-            cost = self.cost(_Way(self.leanest, staging, resources))
+            cost = self.cost(_Way(self.smallest, staging, resources))
             need = cost.stored + arenas
             if staging.resident_tiles:
                 tile = max((chunk.size for chunk in cost.plans.ovvv.chunks), default=0)
-                need += (4 if self.shape.single else 8) * _TILE_BUFFERS * tile
+                need += (4 if self.large else 8) * _TILE_BUFFERS * tile
             if all(self.gather(max(need, cost.overlaps) <= resources.device)):
                 if all(self.gather(cost.fits())):
                     return cost, True
@@ -140,7 +145,7 @@ class _Search:
         return cost, False
 
     def last_resort(self) -> Cost:
-        """The leanest shape, in as many tiles and with as much on the host as it takes."""
+        """The smallest shape, in as many tiles and with as much on the host as it takes."""
         best: tuple[float, Cost] | None = None
         for tiling in self.tilings:
             cost, fits = self.least_staged(tiling)
@@ -160,7 +165,7 @@ class _Search:
 
 
 def cheapest_fit(shape: Shape, resources: Resources, team: Team | None = None) -> Cost:
-    """The fastest plans that fit on every rank or, if none do, the leanest.
+    """The fastest plans that fit on every rank or, if none do, the smallest.
 
     With no `team` they are those of the rank that stores the most.
     """
@@ -170,8 +175,8 @@ def cheapest_fit(shape: Shape, resources: Resources, team: Team | None = None) -
 
 
 def is_hopeless(shape: Shape, resources: Resources) -> bool:
-    """Whether even the leanest plans cannot fit, as far as shows without compiling them."""
+    """Whether even the smallest plans cannot fit, as far as shows without compiling them."""
     *_, tiling = _tilings(shape, resources)
-    shape, resources = _leanest(shape, resources)
+    shape, resources = _smallest(shape, resources)
     cost = Cost(Plans(shape, replace(tiling, staged=resources.host is not None)), resources)
     return max(cost.stored, cost.overlaps, cost.factors) > resources.device

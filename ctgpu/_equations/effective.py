@@ -67,6 +67,6 @@ def active_blocks(backend: Backend, plans: Plans, operator: Array) -> tuple[Real
         block.layout.to_dense(backend.download(block.of(operator)))[
             np.ix_(*[active] * len(block.axes))
         ]
-        for block in (plans.lean_operator.f.blocks[0], plans.lean_operator.v.blocks[0])
+        for block in (plans.compact.f.blocks[0], plans.compact.v.blocks[0])
     )
     return f, v

@@ -19,10 +19,11 @@ from ctgpu._engine.spaces import Box, Space
 from ctgpu._engine.tensors import Block, Record, Tensor
 from ctgpu._engine.tiling import Tiling
 from ctgpu._equations.plans import Plans
+from ctgpu._equations.slabs import FittedVirtuals, StoredVirtuals
 from ctgpu._reference.eri.working import ExactIntegrals
 from ctgpu._reference.problem import Problem
 from ctgpu._theory.orbitals import Orbitals
-from ctgpu._theory.virtuals import FittedVirtuals, Slab, StoredVirtuals
+from ctgpu._theory.virtuals import Slab
 
 _RANK_TOLERANCE = 1e-14
 """Relative to the largest, the eigenvalue below which a fitting function is rounding noise."""
@@ -254,7 +255,7 @@ def transfers(plans: Plans) -> list[IntegralSort]:
 
 def _transfer(plans: Plans, blocks: list[Block], slab: Slab | None) -> IntegralSort:
     """A block, or the two parts of a vvvv slab, from `v[e,f,g,h] = (eg|fh)`."""
-    box = blocks[0].layout.spaces if slab is None else plans.virtuals.shape(slab).spaces
+    box = blocks[0].layout.spaces if slab is None else plans.virtuals.terms.shape(slab).spaces
     pairs, fitting = (box[::2], box[1::2]), plans.shape.fitting
     sources = [layout((fitting,), side) for side in pairs] if fitting else [layout(*pairs)]
     layouts = [*sources, *(block.layout for block in blocks)]
@@ -265,9 +266,11 @@ def _transfer(plans: Plans, blocks: list[Block], slab: Slab | None) -> IntegralS
     if slab is None:
         outputs[0]["efgh"] += v
     else:
-        for tensor, part in zip(outputs, plans.virtuals.packed(slab, v), strict=True):
+        for tensor, part in zip(outputs, plans.virtuals.terms.packed(slab, v), strict=True):
             tensor["PQ"] += part
-    return IntegralSort(Plan(records, outputs, Tiling()), sources, blocks)
+    return IntegralSort(
+        Plan({f"part{k}": x for k, x in enumerate(records)}, outputs, Tiling()), sources, blocks
+    )
 
 
 def store_one_body(backend: Backend, plans: Plans, operator: Arrays, matrix: Real) -> None:
@@ -318,8 +321,8 @@ def load(
 ) -> tuple[Arrays, Arrays]:
     """The bare operator and its vvvv block. `batch` is `Cost.batch`, and `factors` are used up."""
     backend, records = machine.backend, (plans.operator, plans.virtuals)
-    large = np.float32 if plans.shape.narrow else np.float64
-    operator = machine.allocate(plans.lean_operator) + machine.allocate(plans.ovvv, large)
+    large = plans.shape.precision.integrals
+    operator = machine.allocate(plans.compact) + machine.allocate(plans.ovvv, large)
     virtuals = machine.allocate(plans.virtuals, large)
     arrays = dict(zip(records[0].chunks + records[1].chunks, operator + virtuals, strict=True))
     store_one_body(backend, plans, operator, problem.fock)
@@ -339,10 +342,11 @@ def load(
         targets = [block.of(arrays[block.chunk]) for block in blocks]
         direct = not blocks[0].chunk.staged and targets[0].dtype == np.float64
         outputs = targets if direct else [backend.empty(t.size, np.float64) for t in targets]
-        machine.run(plan, np.float64, *([array] for array in (*data, *outputs)))
+        arrays_by_name = {x: [a] for x, a in zip(plan.records, (*data, *outputs), strict=True)}
+        machine.run(plan, np.float64, **arrays_by_name)
         for k, target in enumerate(() if direct else targets):
             _store(backend, target, outputs[k], blocks[0].chunk.staged)
-        del data, outputs
+        del data, outputs, arrays_by_name
     if isinstance(exact, _Spread):
         for _ in range(rounds - len(moves)):
             exact.serve()

@@ -1,10 +1,11 @@
 """The records and compiled plans of one calculation. Nothing here allocates an array.
 
-Each plan's docstring says what it computes, and then the records that a run takes, in order. The
-commutators differ in which blocks of an operator they read and write:
+A plan takes its records by name: the amplitudes `t`, the contracted density `k`, an operator `c`
+with its `ladder`, and the result `out`. Where the bare ovvv block is rebuilt, a plan that reads it
+takes the factors too, as `virtuals`. The commutators differ in the blocks that they read and write:
 
     full       every stored block: all but vvvv
-    lean       all but ovvv and vvvv
+    compact    all but ovvv and vvvv
     ovvv       that block alone
     residual   only what the residual reads: the oo and ov blocks of f, and `v[i,j,a,b]`
 
@@ -13,7 +14,7 @@ commutators differ in which blocks of an operator they read and write:
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from functools import cached_property
 from itertools import chain, islice
@@ -23,7 +24,9 @@ from ctgpu._engine.plan import Plan
 from ctgpu._engine.spaces import Space
 from ctgpu._engine.tensors import Record, Tensor
 from ctgpu._engine.tiling import Tiling
+from ctgpu._equations.precision import DOUBLE, SINGLE
 from ctgpu._equations.shape import Shape
+from ctgpu._equations.slabs import FittedVirtuals, StoredVirtuals
 from ctgpu._theory.commutator import Commutator, WeightedAmplitudes
 from ctgpu._theory.excitations import (
     EXCITATIONS,
@@ -38,7 +41,6 @@ from ctgpu._theory.operators import Amplitudes, Cumulant, Ladder, Operator, Sing
 from ctgpu._theory.quadratic import Quadratic
 from ctgpu._theory.residual import gradient, third_order
 from ctgpu._theory.third_cumulant import ThirdCumulant
-from ctgpu._theory.virtuals import FittedVirtuals, StoredVirtuals
 
 _WORTH_A_PLAN = 1e8
 """The value of `(o v² / g)²` above which skipping ovvv saves more than a compilation takes."""
@@ -52,7 +54,7 @@ class Plans:
         self.orbitals = orbitals = shape.orbitals
         self.operator = Operator(orbitals, None if shape.rebuilds_ovvv else tiling)
         """The bare operator."""
-        self.lean_operator = Operator(orbitals, None)
+        self.compact = Operator(orbitals, None)
         """An operator without its ovvv block, which is the first chunk of any other."""
         self.residual_part = Operator(orbitals, None, residual_only=True)
         """What the residual reads of an operator, which is the start of that chunk."""
@@ -98,14 +100,19 @@ class Plans:
         """The record of λ3."""
         return ThirdCumulant(self.orbitals)
 
-    def _plan(self, records: Sequence[Record], outputs: Sequence[Tensor], **how: Any) -> Plan:
+    def _plan(self, records: Mapping[str, Record], outputs: Sequence[Tensor], **how: Any) -> Plan:
         return Plan(records, outputs, self.tiling, self.rank, **how)
 
     # The bare operator. Where its ovvv block is rebuilt, the factors count as one of its chunks.
 
     @property
-    def _bare(self) -> list[Record]:
-        return [self.operator, self.virtuals] if self.shape.rebuilds_ovvv else [self.operator]
+    def _bare(self) -> dict[str, Record]:
+        fit = {"virtuals": self.virtuals} if self.shape.rebuilds_ovvv else {}
+        return {"c": self.operator, **fit}
+
+    @property
+    def _given(self) -> dict[str, Record]:
+        return {"t": self.amplitudes, "k": self.contracted}
 
     def _rebuilt_tiles(self) -> Iterator[TwoBody]:
         if self.shape.rebuilds_ovvv:
@@ -120,11 +127,7 @@ class Plans:
 
     @cached_property
     def commutator(self) -> Plan:
-        """`C_next = [C, A]`, where `C = [C_before, A]`.
-
-        Takes `t`, the contracted density, `C_before`, and then `C` and `C_next`, each followed by
-        its `Ladder` and its `SinglesFactors`.
-        """
+        """`out = [c, A]`, where `c = [before, A]`, with the ladder and singles factors of both."""
         orbitals, t, k = self.orbitals, self.amplitudes, self.contracted
         before, out = Operator(orbitals, self.tiling), Operator(orbitals, self.tiling)
         ladder, factors = Ladder(orbitals), SinglesFactors(orbitals)
@@ -134,10 +137,11 @@ class Plans:
         terms.previous(out, before)
         terms.next_ladder(ladder)
         terms.next_factors(factors)
-        given = (t, k, before, self.operator, self.ladder, self.singles_factors)
+        read = {"c": self.operator, "ladder": self.ladder, "factors": self.singles_factors}
+        written = {"out": out, "out_ladder": ladder, "out_factors": factors}
         outputs = (out.f, out.v, ladder.z, factors.single, factors.double)
         return self._plan(
-            (*given, out, ladder, factors),
+            {**self._given, "before": before, **read, **written},
             outputs,
             static=self._hoisted(t, k),
             measured=out.leading,
@@ -148,18 +152,14 @@ class Plans:
 
         Taken apart, the block is sorted into fewer forms, which no other block spoils.
         """
-        c = self.operator if with_ovvv else self.lean_operator
-        lean, *ovvv = c.parts if self.skips_ovvv else [c.v]
-        yield Commutator(c.f, lean, t)
+        c = self.operator if with_ovvv else self.compact
+        compact, *ovvv = c.parts if self.skips_ovvv else [c.v]
+        yield Commutator(c.f, compact, t)
         for part in chain(ovvv, self._rebuilt_tiles() if with_ovvv else ()):
             yield Commutator(t.let(), part, t)
 
     def _partial(self, with_ovvv: bool, residual_only: bool, **how: Any) -> Plan:
-        """A commutator that writes no ovvv block.
-
-        Takes `t`, the contracted density, `C`, its ladder, the result and, unless that is
-        `residual_only`, the result's ladder.
-        """
+        """A commutator that writes no ovvv block and, unless `residual_only`, an `out_ladder`."""
         t = WeightedAmplitudes(self.amplitudes, self.contracted)
         out, ladder = Operator(self.orbitals, None, residual_only), Ladder(self.orbitals)
         for k, terms in enumerate(self._terms(t, with_ovvv)):
@@ -167,19 +167,19 @@ class Plans:
             terms.one_body(out)
             if not residual_only:
                 terms.next_ladder(ladder)
-        records: list[Record] = [self.amplitudes, self.contracted]
-        records += self._bare if with_ovvv else [self.lean_operator]
-        records += [self.ladder, out, *([] if residual_only else [ladder])]
+        records = self._given | (self._bare if with_ovvv else {"c": self.compact})
+        records |= {"ladder": self.ladder, "out": out}
+        records |= {} if residual_only else {"out_ladder": ladder}
         outputs = (out.f, out.v) if residual_only else (out.f, out.v, ladder.z)
         return self._plan(records, outputs, measured=out.leading, **how)
 
     @cached_property
-    def full_to_lean(self) -> Plan:
-        """`[C, A]` without its ovvv block. See `_partial` for the records."""
+    def full_to_compact(self) -> Plan:
+        """`[C, A]` without its ovvv block."""
         return self._partial(with_ovvv=True, residual_only=False)
 
     @cached_property
-    def lean_to_lean(self) -> Plan:
+    def compact_to_compact(self) -> Plan:
         """The same, for a `C` that has no ovvv block either."""
         static = self._hoisted(self.amplitudes, self.contracted)
         return self._partial(with_ovvv=False, residual_only=False, static=static)
@@ -191,137 +191,144 @@ class Plans:
         return self._partial(True, residual_only=True, static=static, lasting=self.ovvv.chunks)
 
     @cached_property
-    def lean_to_residual(self) -> Plan:
+    def compact_to_residual(self) -> Plan:
         """What the residual reads of `[C, A]`, for a `C` that has no ovvv block."""
         return self._partial(with_ovvv=False, residual_only=True)
 
     @cached_property
     def ovvv_to_residual(self) -> Plan:
-        """Adds what that leaves out. Takes `t`, the contracted density, `C` and the result."""
+        """Adds what that leaves out."""
         t = WeightedAmplitudes(self.amplitudes, self.contracted)
         out = Operator(self.orbitals, None, residual_only=True)
         for terms in islice(self._terms(t, with_ovvv=True), 1, None):
             terms.two_body(out, None)
             terms.one_body(out)
-        records = (self.amplitudes, self.contracted, *self._bare, out)
+        records = {**self._given, **self._bare, "out": out}
         return self._plan(records, (out.f, out.v), accumulate=True, measured=out.leading)
 
     @property
     def skips_ovvv(self) -> bool:
         """Whether the plans that skip the ovvv block are used."""
         shape, o, v = self.shape, self.orbitals.holes.size, self.orbitals.virtual.size
-        return shape.lean or shape.single or (o * v * v / self.orbitals.order) ** 2 > _WORTH_A_PLAN
+        worth_it = (o * v * v / self.orbitals.order) ** 2 > _WORTH_A_PLAN
+        return shape.lean or shape.precision.terms is SINGLE or worth_it
 
     # The bare vvvv block
 
     @cached_property
     def bare_ladder(self) -> Plan:
-        """The `Ladder` of the bare operator. Takes `t`, `virtuals` and the result."""
+        """The `Ladder` of the bare operator."""
         out = Ladder(self.orbitals)
         self.virtuals.ladder(out, self.amplitudes)
-        return self._plan((self.amplitudes, self.virtuals, out), (out.z,))
+        return self._plan({"t": self.amplitudes, "virtuals": self.virtuals, "out": out}, (out.z,))
 
     @cached_property
     def single_ladder(self) -> Plan:
-        """The same for single precision. Any `kept_virtuals` come before `virtuals`."""
+        """The same for single precision. It takes any `kept_virtuals` as `slabs`."""
         out, kept = Ladder(self.orbitals), self.kept_virtuals
         if kept is None:
             return self.bare_ladder
         kept.ladder(out, self.amplitudes)
         self.virtuals.ladder(out, self.amplitudes, first_slab=len(kept.slabs))
-        return self._plan((self.amplitudes, kept, self.virtuals, out), (out.z,))
+        records = {"t": self.amplitudes, "slabs": kept, "virtuals": self.virtuals, "out": out}
+        return self._plan(records, (out.z,))
 
     @cached_property
     def keep_virtuals(self) -> Plan:
-        """Makes `kept_virtuals`. Takes `virtuals` and the result."""
+        """Makes the `slabs` of `kept_virtuals`."""
         kept = self.kept_virtuals
         assert kept is not None and isinstance(self.virtuals, FittedVirtuals)
         self.virtuals.store(kept)
-        return self._plan((self.virtuals, kept), [part for parts in kept.parts for part in parts])
+        outputs = [part for parts in kept.parts for part in parts]
+        return self._plan({"virtuals": self.virtuals, "slabs": kept}, outputs)
 
     @cached_property
     def bare_singles(self) -> Plan:
-        """Adds vvvv times t1 to the first commutator. Takes `t`, `virtuals` and that commutator."""
+        """Adds vvvv times t1 to the first commutator."""
         out = Operator(self.orbitals, self.tiling)
         self.virtuals.singles(out, self.amplitudes)
-        return self._plan((self.amplitudes, self.virtuals, out), (out.v,), accumulate=True)
+        records = {"t": self.amplitudes, "virtuals": self.virtuals, "out": out}
+        return self._plan(records, (out.v,), accumulate=True)
 
     # The amplitude equations
 
     @cached_property
     def expansion(self) -> Plan:
-        """The amplitudes of a vector. Takes the basis, the vector and the result."""
+        """The amplitudes of a vector `y` in a `basis`."""
         out = Amplitudes(self.orbitals)
         expand(out, self.vector, self.basis)
-        return self._plan((self.basis, self.vector, out), (out.t1, out.t2))
+        return self._plan({"basis": self.basis, "y": self.vector, "out": out}, (out.t1, out.t2))
 
     @cached_property
     def residual(self) -> Plan:
         """`R + σ y` in the solver's directions, for the residual part of an operator.
 
-        Takes the basis, λ2, the operator, `y`, for L-CTSD(Q) λ3 and `<[W, Ω]>`, and the result.
+        It takes λ2 as `second` and, for L-CTSD(Q), λ3 as `third` and `<[W, Ω]>` as `correction`.
         """
         out = Coordinates(self.orbitals, self.directions)
-        records: list[Record] = [self.basis, self.cumulant, self.residual_part, self.vector]
+        records: dict[str, Record] = {"basis": self.basis, "second": self.cumulant}
+        records |= {"c": self.residual_part, "y": self.vector, "out": out}
         r1, r2 = gradient(self.residual_part, self.cumulant)
         if self.shape.quadratic:
-            records += [self.third_cumulant, self.amplitudes]
+            records |= {"third": self.third_cumulant, "correction": self.amplitudes}
             r1["ai"] += self.amplitudes.t1["ai"]
             r2["abij"] += self.amplitudes.t2["abij"] + third_order(
                 self.residual_part, self.third_cumulant
             )
         project(out, (r1, r2), self.vector, self.basis)
-        return self._plan((*records, out), out.classes)
+        return self._plan(records, out.classes)
 
     @cached_property
     def quadratic(self) -> Plan:
-        """`<[W, Ω]>`, shaped as amplitudes. Takes `t`, the bare operator, λ2, λ3 and the result."""
+        """`<[W, Ω]>`, shaped as amplitudes, for the bare operator."""
         out, cumulants = Amplitudes(self.orbitals), (self.cumulant, self.third_cumulant)
         terms = Quadratic(out, self.amplitudes, *cumulants)
         terms.large_terms(self.operator.v, self.tiling)
         terms.small_terms(self.operator.v)
         for tile in self._rebuilt_tiles():
             terms.small_terms(tile)
-        records = (self.amplitudes, *self._bare, *cumulants, out)
+        records = {"t": self.amplitudes, **self._bare, "out": out}
+        records |= {"second": self.cumulant, "third": self.third_cumulant}
         return self._plan(
             records, (out.t1, out.t2), static=self._hoisted(self.operator, *cumulants)
         )
 
     @cached_property
     def gradient(self) -> Plan:
-        """Amplitudes `g` with `g @ t = <[C, T - T†]>`. Takes λ2, `C` and the result."""
+        """Amplitudes `g` with `g @ t = <[C, T - T†]>`."""
         out = Amplitudes(self.orbitals)
         r1, r2 = gradient(self.residual_part, self.cumulant)
         out.t1["ai"] += 2 * r1["ai"]
         out.t2["abij"] += 0.5 * r2["abij"]
-        return self._plan((self.cumulant, self.residual_part, out), (out.t1, out.t2))
+        records = {"second": self.cumulant, "c": self.residual_part, "out": out}
+        return self._plan(records, (out.t1, out.t2))
 
     @cached_property
     def strong_coefficients(self) -> Plan:
-        """Adds H's own coefficients to a basis. Takes H's first chunk and the basis."""
+        """Adds H's own coefficients to a basis."""
         out = Basis(self.orbitals, self.directions)
-        contract_strongly(out, self.lean_operator)
+        contract_strongly(out, self.compact)
         outputs = [tensor for tensors in out.coefficients for tensor in tensors]
-        return self._plan((self.lean_operator, out), outputs, accumulate=True)
+        return self._plan({"c": self.compact, "out": out}, outputs, accumulate=True)
 
     # What a solve replays
 
     def first_term(self) -> list[Plan]:
         """The plans of the first term of a series, and of the quadratic correction."""
-        own = [self.full_to_lean] if self.shape.lean else [self.commutator, self.bare_singles]
-        ladder = self.single_ladder if self.shape.single else self.bare_ladder
+        own = [self.full_to_compact] if self.shape.lean else [self.commutator, self.bare_singles]
+        ladder = self.single_ladder if self.shape.precision.terms is SINGLE else self.bare_ladder
         return [*own, ladder, *self._correction()]
 
     def later_term(self) -> Plan:
         """The plan of the terms that follow."""
-        return self.lean_to_lean if self.shape.lean else self.commutator
+        return self.compact_to_compact if self.shape.lean else self.commutator
 
     def last_terms(self) -> list[Plan]:
         """The plans that may end a series, always in single precision."""
         if self.shape.lean:
-            return [self.lean_to_residual]
+            return [self.compact_to_residual]
         if self.skips_ovvv:
-            return [self.full_to_lean, self.lean_to_residual, self.ovvv_to_residual]
+            return [self.full_to_compact, self.compact_to_residual, self.ovvv_to_residual]
         return [self.full_to_residual]
 
     def jacobian(self) -> list[Plan]:
@@ -333,19 +340,19 @@ class Plans:
 
     def in_double(self) -> list[Plan]:
         """The plans that a solve replays in double precision, and perhaps in single too."""
-        if not self.shape.single:
+        if self.shape.precision.terms is DOUBLE:
             series = [*self.first_term(), self.later_term()]
-        elif self.shape.narrow:
-            series = [self.lean_to_residual]
+        elif self.shape.precision.integrals is SINGLE:
+            series = [self.compact_to_residual]
         else:
-            series = [self.lean_to_residual, self.ovvv_to_residual, self.bare_ladder]
+            series = [self.compact_to_residual, self.ovvv_to_residual, self.bare_ladder]
             series += self._correction()
         return [*series, self.expansion, self.residual]
 
     def in_single(self) -> list[Plan]:
         """The plans that a solve replays in single precision."""
         plans = [*self.jacobian(), *self.last_terms()]
-        if self.shape.single:
+        if self.shape.precision.terms is SINGLE:
             plans += [*self.first_term(), self.later_term(), self.ovvv_to_residual]
         return plans + ([self.keep_virtuals] if self.kept_virtuals else [])
 

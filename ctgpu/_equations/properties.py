@@ -14,11 +14,12 @@ from ctgpu._engine.machine import Machine
 from ctgpu._engine.spaces import Space
 from ctgpu._engine.tiling import Tiling
 from ctgpu._equations.amplitudes import Snapshot
-from ctgpu._equations.buffers import DOUBLE, SINGLE, in_both
+from ctgpu._equations.bare import Bare
 from ctgpu._equations.cumulants import cumulants
 from ctgpu._equations.effective import ActiveOperator, ActiveState, active_blocks, turned
 from ctgpu._equations.integrals import store_one_body
 from ctgpu._equations.plans import Plans
+from ctgpu._equations.precision import DOUBLE, SINGLE
 from ctgpu._equations.shape import Shape
 from ctgpu._equations.transformation import Transformation
 from ctgpu._theory.orbitals import Orbitals
@@ -54,8 +55,8 @@ class Solution:
         cumulant, contracted = cumulants(machine, plans, self.occupations, self.dm2)
         zero = machine.allocate(plans.operator)
         machine.assign(plans.operator, zero, None)
-        bare = in_both(machine, plans.operator, zero)
-        series = Transformation(machine, plans, bare, None, contracted)
+        bare = Bare(machine, plans, zero, None)
+        series = Transformation(machine, bare, contracted)
         t, gradient = series.t[DOUBLE], machine.allocate(plans.amplitudes)
         backend.copy(t[0], self.amplitudes.values)
         c, frozen, u = self.amplitudes.orbitals, self.frozen_orbitals, self.active_rotation
@@ -63,10 +64,12 @@ class Solution:
             # Only the totally symmetric part is stored; the rest has no expectation value.
             working = c.T @ matrix @ c
             store_one_body(backend, plans, zero, working)
-            machine.assign(plans.operator, bare[SINGLE], zero)
+            machine.assign(plans.operator, bare.operator[SINGLE], zero)
             series.begin()
             summed(series)
-            machine.run(plans.gradient, DOUBLE, cumulant[DOUBLE], [series.mean], gradient)
+            machine.run(
+                plans.gradient, DOUBLE, second=cumulant[DOUBLE], c=[series.mean], out=gradient
+            )
             mean = 2 * np.vdot(frozen, matrix @ frozen) + self.occupations @ working.diagonal()
             mean += backend.dots(t[0], gradient)[0]
             f, v = active_blocks(backend, plans, series.total)

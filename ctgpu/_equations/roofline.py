@@ -6,12 +6,13 @@ from ctgpu._backends.cuda import costs
 from ctgpu._backends.cuda.cards import Card
 from ctgpu._engine.plan import Plan
 from ctgpu._equations.plans import Plans
+from ctgpu._equations.precision import SINGLE
 
 COMMUTATORS, JACOBIAN_PRODUCTS = 20, 15
 """Those of a typical solve."""
 _SERIES = 5
 """Of its effective Hamiltonians. The first commutator of each is taken to be in float64, unless the
-series is `single`."""
+terms are all in float32."""
 
 
 def _run(plan: Plan, card: Card, width: int, rate: float) -> float:
@@ -23,8 +24,9 @@ def _run(plan: Plan, card: Card, width: int, rate: float) -> float:
 
 def seconds(plans: Plans, card: Card) -> float:
     """The commutators and Jacobian products of a typical solve, on one rank."""
-    width, rate = (4, card.float32) if plans.shape.single else (8, card.float64)
-    once = plans.in_double() if plans.shape.single else []
+    single = plans.shape.precision.terms is SINGLE
+    width, rate = (4, card.float32) if single else (8, card.float64)
+    once = plans.in_double() if single else []
     return (
         _SERIES * sum(_run(plan, card, width, rate) for plan in plans.first_term())
         + sum(_run(plan, card, 8, card.float64) for plan in once)

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ctgpu._engine.spaces import Space
+from ctgpu._equations.precision import Precision
 from ctgpu._theory.orbitals import Orbitals
-
-_MANY = 2.5e5
-"""The elements of an oovv block above which a solve is large: its rounding errors cancel."""
 
 
 @dataclass(frozen=True)
@@ -27,29 +25,9 @@ class Shape:
     """Whether blocks that could be rebuilt from the fitting factors are held instead."""
     kept_slabs: int | None = None
     """How many slabs of the vvvv block are among those, if not all."""
-    loose: bool = False
-    """Whether the tolerance is far above the rounding errors of single precision."""
-    drops_double: bool = False
-    """Whether a `single` series does without a double-precision copy of exact ovvv and vvvv."""
+    precision: Precision = field(default_factory=Precision)
 
     @property
     def rebuilds_ovvv(self) -> bool:
         """Whether the bare ovvv block is made, tile by tile, whenever it is read."""
         return self.lean and self.fitting is not None and not self.keeps_fitted
-
-    @property
-    def single(self) -> bool:
-        """Whether the terms are in single precision: the solve is *large*, and `loose`.
-
-        What the residual reads of the first is then computed once more in double precision.
-        """
-        o, v = self.orbitals.holes.size, self.orbitals.virtual.size
-        return self.loose and (o * v) ** 2 > _MANY * self.orbitals.order
-
-    @property
-    def narrow(self) -> bool:
-        """Whether the bare ovvv and vvvv blocks, or their factors, are in single precision only.
-
-        Fitted ones gain nothing from more: the fit errs a thousand times as much as the rounding.
-        """
-        return self.single and (self.drops_double or self.fitting is not None)

@@ -11,34 +11,38 @@ from ctgpu._arrays import Real
 from ctgpu._backends.base import Array
 from ctgpu._engine.machine import Arrays, viewed
 from ctgpu._engine.schedule import aligned
-from ctgpu._engine.tensors import Record
-from ctgpu._equations.buffers import DOUBLE, SINGLE, Both
 from ctgpu._equations.correction import Correction
 from ctgpu._equations.directions import Directions
+from ctgpu._equations.holdings import Both, Held, Holdings
 from ctgpu._equations.plans import Plans
+from ctgpu._equations.precision import DOUBLE, ROUNDING, SINGLE
+from ctgpu._equations.preconditioner import denominators
+from ctgpu._equations.stores import Turns
 from ctgpu._equations.transformation import Transformation
 
 
-def _idle_places(plans: Plans) -> list[tuple[int, int, int]]:
-    """Room for single-precision vectors in the series' pools: the pool, the copy and the offset.
+def _idle_places(plans: Plans) -> list[tuple[str, int, int]]:
+    """Room for single-precision vectors in the series' store: the part, the copy and the offset.
 
     A Jacobian product uses an operator, the start of another, and a ladder.
     """
-    records = plans.lean_operator, plans.residual_part, plans.ladder
-    used = dict(zip([(0, 0), (0, 1), (1, 0)], (r.chunks[0].size for r in records), strict=True))
-    step, room = aligned(plans.vector.chunks[0].size), 1 if plans.shape.single else 2
+    used = {("compact", 0): plans.compact, ("compact", 1): plans.residual_part}
+    taken = {at: x.chunks[0].size for at, x in (used | {("ladder", 0): plans.ladder}).items()}
+    step, room = aligned(plans.vector.chunks[0].size), 1 + (plans.shape.precision.terms is DOUBLE)
     return [
-        (pool, copy, start)
-        for pool, (record, count) in enumerate(Transformation.pooled(plans))
-        for copy in range(count)
+        (part, copy, start)
+        for part, (record, copies) in Turns.holdings(plans).items()
+        for copy in range(len(copies) * (part != "ovvv"))  # those may be on the host
         for start in range(
-            aligned(used.get((pool, copy), 0)), room * record.chunks[0].size - step + 1, step
+            aligned(taken.get((part, copy), 0)), room * record.chunks[0].size - step + 1, step
         )
     ]
 
 
 class Equations:
     """`R(y) + shift y = 0`. Scalars that come back are the same on every rank."""
+
+    rounding = ROUNDING
 
     def __init__(
         self,
@@ -51,27 +55,25 @@ class Equations:
         self.correction = correction
         self.machine, self.plans = transformation.machine, transformation.plans
         self.backend = self.machine.backend
-        denominators = directions.denominators()
-        self.size = denominators.size
+        diagonal = denominators(directions)
+        self.size = diagonal.size
         self._mask = None
         if self.plans.shape.strong:
-            self._mask = self.backend.upload(np.isfinite(denominators).astype(SINGLE))
-        self._denominators = self.backend.upload(denominators.astype(SINGLE))
+            self._mask = self.backend.upload(np.isfinite(diagonal).astype(SINGLE))
+        self._denominators = self.backend.upload(diagonal.astype(SINGLE))
         self._kept = self.backend.empty(self.plans.full_to_residual.kept, SINGLE)
         self._linearised = False
         self.n_products = 0
 
     @staticmethod
-    def footprint(plans: Plans, spares: int) -> list[tuple[Record, int]]:
-        """The records held beside the transformation's, with the bytes per element."""
-        own_spares = max(spares - len(_idle_places(plans)), 0)
-        vectors = (plans.vector, 4 + 4 * plans.shape.strong + 4 * own_spares)
-        return [
-            vectors,
-            (plans.basis, 8),
-            (plans.cumulant, 12),
-            *(Correction.footprint(plans) if plans.shape.quadratic else []),
-        ]
+    def holdings(plans: Plans, spares: int) -> Holdings:
+        """What is held beside the transformation and the correction, with so many spare vectors."""
+        return {
+            "preconditioner": Held(plans.vector, (SINGLE,) * (1 + plans.shape.strong)),
+            "spares": Held(plans.vector, (SINGLE,) * (spares - len(_idle_places(plans)))),
+            "basis": Held(plans.basis, (DOUBLE,)),
+            "cumulant": Held.up_to(plans.cumulant),
+        }
 
     # Vectors
 
@@ -81,10 +83,10 @@ class Equations:
 
     def spare_vectors(self, count: int) -> list[Array]:
         """Single-precision vectors, as far as can be in the buffers of a finished series."""
-        pools = self.transformation.pools
+        copies = self.transformation.store.copies
         spares = [
-            pools[pool].all[copy][0].view(SINGLE)[start : start + self.size]
-            for pool, copy, start in _idle_places(self.plans)[:count]
+            copies[part][copy][0].view(SINGLE)[start : start + self.size]
+            for part, copy, start in _idle_places(self.plans)[:count]
         ]
         return spares + [self.vector(SINGLE) for _ in range(count - len(spares))]
 
@@ -111,27 +113,19 @@ class Equations:
         self._expand(self.transformation.t[DOUBLE], y)
         self.transformation.begin()
 
-    def add_term(self, single: bool, last: bool, lean: bool) -> float:
+    def add_term(self, slack: float, last: bool, compact: bool) -> float:
         """Add a term to the series, and return its size."""
-        return self.transformation.add_term(single, last, lean)
+        return self.transformation.add_term(slack, last, compact)
 
-    def lends_ovvv(self, order: int) -> bool:
-        """Whether the ovvv block of a term, as it was last computed, is still held."""
-        return self.transformation.lends_ovvv(order)
-
-    def borrow_ovvv(self) -> None:
-        """Give the latest term, which is lean, the ovvv block that it last had."""
-        self.transformation.borrow_ovvv()
-
-    def add_earlier_terms(self) -> None:
-        """Finish the series with the remaining terms as they were last computed."""
-        self.transformation.add_earlier_terms()
+    def add_earlier_terms(self, length: int) -> None:
+        """Finish a series of so many terms with the rest as they were last computed."""
+        self.transformation.add_earlier_terms(length)
 
     def residual(self, out: Array, y: Array) -> None:
         """`R + shift y` for the series so far."""
         series = self.transformation
         if self.correction is not None:
-            self.correction.evaluate(series.t.get(series.precision), series.precision)
+            self.correction.evaluate(series.t, series.precision)
         self._project(out, series.total, y)
 
     def energy(self, y: Array, work: Sequence[Array]) -> float:
@@ -155,44 +149,45 @@ class Equations:
         bare ones: dressing them does not save a step.
         """
         series, machine = self.transformation, self.machine
-        # The series is over, so its buffers are free: all but `total`.
-        total, single = (viewed(arrays, SINGLE)[0] for arrays in series.operators.all[:2])
-        self.combine(total, [dressing, 1 - dressing], [series.total, series.bare[SINGLE][0]])
-        self._operator = [total, *series.bare[SINGLE][1:]]
-        self._ladder = viewed(series.ladders.all[0], SINGLE)
-        self._single = [single[: series.mean.size]]
+        # The series is over, so its store is free.
+        copies, (bare, *ovvv) = series.store.copies, series.bare.operator[SINGLE]
+        dressed, out = (viewed(arrays, SINGLE)[0] for arrays in copies["compact"][:2])
+        self.combine(dressed, [dressing, 1 - dressing], [series.total, bare])
+        self._arguments = {
+            "t": series.t[SINGLE],
+            "k": series.nested.contracted[SINGLE],
+            "c": [dressed, *ovvv],
+            **series.bare.fit(SINGLE),
+            "ladder": viewed(copies["ladder"][0], SINGLE),
+            "out": [out[: series.mean.size]],
+        }
         prepare = machine.refresh if self._linearised else machine.prepare
         with machine.clock("commutators"):
-            prepare(self.plans.full_to_residual, SINGLE, *self._arguments(), kept=self._kept)
+            prepare(self.plans.full_to_residual, SINGLE, kept=self._kept, **self._arguments)
         self._linearised = True
-
-    def _arguments(self) -> tuple[Arrays, ...]:
-        series = self.transformation
-        given = series.t[SINGLE], series.contracted[SINGLE], self._operator, *series.factors(SINGLE)
-        return *given, self._ladder, self._single
 
     def jacobian(self, out: Array, x: Array) -> None:
         """`J x + shift x`, where `J x` is the residual of the commutator with `x`."""
-        series, plans, t = self.transformation, self.plans, self.transformation.t
-        self._expand(t[DOUBLE], x)
-        self.machine.assign(plans.amplitudes, t[SINGLE], t[DOUBLE])
+        series, plans, given = self.transformation, self.plans, self._arguments
+        self._expand(series.t[DOUBLE], x)
+        self.machine.assign(plans.amplitudes, series.t[SINGLE], series.t[DOUBLE])
         with self.machine.steering():
-            series.bare_ladder(SINGLE, t[SINGLE], self._ladder)
-            series.run(plans.full_to_residual, SINGLE, *self._arguments(), kept=self._kept)
+            series.nested.bare_ladder(SINGLE, given["ladder"])
+            series.nested.run(plans.full_to_residual, SINGLE, kept=self._kept, **given)
             if self.correction is not None:
-                self.correction.evaluate(t[SINGLE], SINGLE)
-        self.machine.assign(plans.residual_part, [series.mean], self._single)
+                self.correction.evaluate(series.t, SINGLE)
+        self.machine.assign(plans.residual_part, [series.mean], given["out"])
         self._project(out, series.mean, x)
         self.n_products += 1
 
     def _expand(self, t: Arrays, y: Array) -> None:
-        self.machine.run(self.plans.expansion, DOUBLE, self.directions.arrays, [y], t)
+        self.machine.run(self.plans.expansion, DOUBLE, basis=self.directions.arrays, y=[y], out=t)
 
     def _project(self, out: Array, operator: Array, y: Array) -> None:
-        given = [self.directions.arrays, self.cumulant[DOUBLE], [operator], [y]]
-        if self.correction is not None:
-            given += [self.correction.third[DOUBLE], self.correction.gradient]
-        self.machine.run(self.plans.residual, DOUBLE, *given, [out])
+        given = {"basis": self.directions.arrays, "second": self.cumulant[DOUBLE]}
+        if (correction := self.correction) is not None:
+            given |= {"third": correction.third[DOUBLE], "correction": correction.gradient}
+        self.machine.run(self.plans.residual, DOUBLE, **given, c=[operator], y=[y], out=[out])
         if self._mask is not None:
             self.backend.multiply(out, self._mask, out)
         # Every vector descends from these, so the ranks' rounding errors cannot drift apart.

@@ -52,10 +52,12 @@ def prepare(
     log: Callable[[str], None] = lambda line: None,
     team: Team | None = None,
     fits: list[Fit] | None = None,
+    backend: Backend | None = None,
 ) -> Problem:
     """Check a `Reference` or a PySCF object, and put it in the working orbitals of rank 0.
 
     Calls for several roots of one source may pass one list as `fits`, to compute a fit only once.
+    The densities are built on `backend`, if one is given.
     """
     team = team or Team()
     with team.together():
@@ -73,7 +75,7 @@ def prepare(
             log(f"Density fitting with {fit.size} functions ({fit.description})")
         if len(weights := common.wavefunction.weights) > 1:
             log(f"State-averaged densities, with weights {', '.join(f'{w:.4g}' for w in weights)}")
-        problem = _problem(common, columns, fit, log)
+        problem = _problem(common, columns, fit, log, backend)
     return shared(team, common, problem)
 
 
@@ -82,12 +84,13 @@ def _problem(
     frozen: Index | None,
     fit: Fit | None,
     log: Callable[[str], None],
+    backend: Backend | None,
     settled: bool = False,
 ) -> Problem:
     """`settled` says that `frozen` comes from an earlier problem in these orbitals."""
     wavefunction, c = source.wavefunction, source.orbitals
     orbsym = active_irreps(source)
-    dm1, dm2 = wavefunction.dm12(orbsym)
+    dm1, dm2 = wavefunction.dm12(orbsym, backend)
     fock, energy, couplings = _fock_and_energy(source, dm1, dm2)
     _check_energy(source, energy)
 
@@ -132,7 +135,7 @@ def _problem(
         return States(
             tuple(constant + e for e in energies),
             overlaps,
-            lambda: _problem(relaxed, frozen, fit, lambda line: None, settled=True),
+            lambda: _problem(relaxed, frozen, fit, lambda line: None, backend, settled=True),
         )
 
     return Problem(

@@ -16,20 +16,17 @@ FRESH_TERMS = (2, 3, 4)
 class Series(Protocol):
     """A sum of nested commutators that has been started."""
 
-    def add_term(self, single: bool, last: bool, lean: bool) -> float:
-        """Add the next term, perhaps in single precision, and return its size.
+    rounding: float
+    """The relative error of a last term."""
 
-        A `lean` term may leave out its ovvv block. Unless it borrows one, the next is the `last`.
+    def add_term(self, slack: float, last: bool, compact: bool) -> float:
+        """Add the next term, which may have the relative error `slack`, and return its size.
+
+        A `compact` term may leave out its ovvv block, and the next is then the `last`.
         """
 
-    def lends_ovvv(self, order: int) -> bool:
-        """Whether the ovvv block of a term, as it was last computed, is still held."""
-
-    def borrow_ovvv(self) -> None:
-        """Give the latest term, which is lean, the ovvv block that it last had."""
-
-    def add_earlier_terms(self) -> None:
-        """Finish with the remaining terms as they were last computed."""
+    def add_earlier_terms(self, length: int) -> None:
+        """Finish a series of so many terms with the rest as they were last computed."""
 
 
 class Solvable(Series, Protocol):

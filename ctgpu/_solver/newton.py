@@ -6,7 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf
 from time import perf_counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ctgpu._solver import diis, gmres
 from ctgpu._solver.interface import Solvable, Vector
@@ -20,9 +22,9 @@ class Depths(NamedTuple):
     diis: int
 
     @property
-    def vector_bytes(self) -> int:
-        """What the solver holds for each element of a vector: the amplitudes too, but no spares."""
-        return 8 * 5 + 4 * (2 * self.diis - 1)
+    def vectors(self) -> tuple[Any, ...]:
+        """The precision of each vector that the solver holds: the amplitudes too, but no spares."""
+        return (np.float64,) * 5 + (np.float32,) * (2 * self.diis - 1)
 
 
 DEEP, SHALLOW = Depths(16, 6), Depths(8, 3)
@@ -212,7 +214,7 @@ class Newton:
             if summed is None:
                 summed = sum_series(eq, tolerance, rounding, self.sizes)
                 self.tail = Tail(summed) if lends and summed.remainder < inf else None
-            sizes, remainder, _ = summed
+            sizes, remainder = summed
             if remainder == inf:
                 return inf
             self.sizes = sizes

@@ -29,13 +29,11 @@ class Orbitals:
         """Plans that are only to be counted need no `occupations`."""
         self.order = len(n_core)
         edges = np.cumsum([[0] * self.order, n_core, n_active, n_virtual], axis=0)
-        atoms = tuple(map(tuple, edges.tolist()))
-        self.core, self.active, self.virtual = (
-            Space(atoms[k], atoms[k + 1], atoms) for k in range(3)
-        )
-        self.holes = Space(atoms[0], atoms[2], atoms)
-        self.particles = Space(atoms[1], atoms[3], atoms)
-        self.all = Space(atoms[0], atoms[3], atoms)
+        cuts = tuple(map(tuple, edges.tolist()))
+        self.core, self.active, self.virtual = (Space(cuts[k], cuts[k + 1], cuts) for k in range(3))
+        self.holes = Space(cuts[0], cuts[2], cuts)
+        self.particles = Space(cuts[1], cuts[3], cuts)
+        self.all = Space(cuts[0], cuts[3], cuts)
         spaces = (self.core, self.active, self.virtual, self.holes, self.particles, self.all)
         letters = ("mn", "uwxy", "efgh", "ijkl", "ab", "pqrs")
         self.ranges = {x: s for group, s in zip(letters, spaces, strict=True) for x in group}

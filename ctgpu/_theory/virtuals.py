@@ -8,28 +8,15 @@ transpose too.
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from itertools import pairwise
-from math import ceil
 from typing import NamedTuple
 
 from ctgpu._engine.layout import Layout, group, layout
 from ctgpu._engine.spaces import Space
-from ctgpu._engine.tensors import Record, Tensor
-from ctgpu._engine.terms import Intermediate, Recast, Sum
-from ctgpu._engine.tiling import Tiling
+from ctgpu._engine.terms import Recast, Sum
 from ctgpu._theory.operators import Amplitudes, Ladder, Operator
 from ctgpu._theory.orbitals import Orbitals
 
 SIGNS = (1.0, -1.0)
-_SMALLEST_SLAB = 1 << 20
-"""In elements. Thinner slabs would cost launches and save no memory to speak of."""
-_TILE, _SLAB = 2, 4
-"""The sizes of a rebuilt tile of the ovvv block and of a rebuilt slab, in oovv blocks."""
-_TOGETHER = 6
-"""The products of so many stored, halved slabs are summed before they are unpacked. Rebuilt slabs
-would all have to be held meanwhile."""
 
 
 def _fused(stored: Layout, rows: bool = True, columns: bool = True) -> Layout:
@@ -48,35 +35,11 @@ class Slab(NamedTuple):
     owner: int | None
 
 
-def _slabs(orbitals: Orbitals, tiling: Tiling, halved: bool) -> list[Slab]:
-    """Slabs with equal numbers of pairs.
+class SlabTerms:
+    """The terms of the block, for slabs that are all halved or all whole."""
 
-    Each is about as large as a tile of the ovvv block and, if halved, as a few oovv blocks at most.
-    """
-    virtual, n, o = orbitals.virtual, orbitals.virtual.size, orbitals.holes.size
-    size = o * n**3 / max(len(tiling.tiles), 1)
-    if halved:
-        size = min(size / 2, _SLAB * (o * n) ** 2)
-    size = max(size / orbitals.order, 1 if tiling.tiles else _SMALLEST_SLAB)
-    count = tiling.whole_rounds(ceil(n**4 / 2 / orbitals.order / size))
-    edges = sorted({round(n * (k / max(count, 1)) ** 0.5) for k in range(count + 1)})
-    spans = list(pairwise(edges))
-    dealt = tiling.deal([(b * (b + 1) - a * (a + 1)) * (b if halved else n) ** 2 for a, b in spans])
-    pairs = [(virtual.slice(a, b), virtual.slice(0, b)) for a, b in spans]
-    return [Slab(pairs[index], tiling.owner(k)) for k, index in enumerate(dealt)]
-
-
-class _Virtuals(Record, ABC):
-    together = 1
-
-    def __init__(self, orbitals: Orbitals, tiling: Tiling, halved: bool) -> None:
-        super().__init__()
+    def __init__(self, orbitals: Orbitals, halved: bool) -> None:
         self.orbitals, self.virtual, self.halved = orbitals, orbitals.virtual, halved
-        self.tiling, self.slabs = tiling, _slabs(orbitals, tiling, halved)
-
-    @abstractmethod
-    def _parts(self, index: int) -> list[Sum]:
-        """The symmetric and the antisymmetric part of a slab, as matrices `[P,Q]`."""
 
     def shape(self, slab: Slab) -> Layout:
         """The layout of either part of a slab."""
@@ -107,110 +70,40 @@ class _Virtuals(Record, ABC):
             parts = [self.orbitals.halving(slab.pair[0])["g"] * part for part in parts]
         return [Recast(part, "efgh", stored, self.matrix(slab)).whole("PQ") for part in parts]
 
-    def ladder(self, out: Ladder, t: Amplitudes, first_slab: int = 0) -> None:
-        """Add `v[e,f,g,h] t2[g,h,i,j]`, from one slab on."""
-        holes = self.orbitals.box("ij")
-        whole = layout((self.virtual, self.virtual), holes, (True, True))
-        amplitudes = [
+    def amplitudes(self, t: Amplitudes) -> list[Recast]:
+        """The symmetric and the antisymmetric part of `t2[g,h,i,j]`, over packed pairs."""
+        whole = layout((self.virtual, self.virtual), self.orbitals.box("ij"), (True, True))
+        return [
             Recast(t.t2["ghij"] + sign * t.t2["ghji"], "ghij", whole, _fused(whole))
             for sign in SIGNS
         ]
-        for indices in self._batches(first_slab):
-            products = [Sum() for _ in SIGNS]
-            for index in indices:
-                for k, v in enumerate(self._parts(index)):
-                    products[k] += v * amplitudes[k].whole("QI")
-                    if self._is_mirrored(self.slabs[index]):
-                        products[k] += (v * amplitudes[k].whole("PI")).relabel({"Q": "P"}, {})
-            upto = max((self.slabs[index].pair[1] for index in indices), key=lambda s: s.size)
-            first = upto if self.halved else self.slabs[indices[0]].pair[0]
-            read = layout((first, upto), holes, (True, True))
-            stored = layout((self._numbers(first),), _fused(read).columns.spaces)
-            for sign, product in zip(SIGNS, products, strict=True):
-                z = Recast(product, "PI", stored, read).whole("efij")
-                out.z["efij"] += z
-                out.z["efji"] += sign * z
 
-    def _batches(self, first_slab: int) -> Iterator[range]:
-        """The slabs of one rank whose products are unpacked together. The ranks take turns."""
-        ranks, count = self.tiling.ranks, len(self.slabs)
-        step = ranks * self.together
-        for start in range(first_slab, count, step):
-            stop = min(start + step, count)
-            yield from (range(first, stop, ranks) for first in range(start, stop)[:ranks])
-
-
-class FittedVirtuals(_Virtuals):
-    """`B[Q,e,f]` and, `with_holes`, `B[Q,i,e]`. Blocks are made when needed, and not stored."""
-
-    def __init__(
-        self, orbitals: Orbitals, tiling: Tiling, fitting: Space, with_holes: bool
+    def ladder(
+        self, out: Ladder, amplitudes: list[Recast], slabs: list[tuple[Slab, list[Sum]]]
     ) -> None:
-        super().__init__(orbitals, tiling, halved=True)
-        pairs = ("ef", "ie") if with_holes else ("ef",)
-        self.blocks = [self.block(layout((fitting,), orbitals.box(pair))) for pair in pairs]
-        self.factors = Tensor(orbitals.ranges, self.blocks)
+        """Add `v[e,f,g,h] t2[g,h,i,j]` for one slab with its parts, or for several halved ones."""
+        products = [Sum() for _ in SIGNS]
+        for slab, parts in slabs:
+            for k, v in enumerate(parts):
+                products[k] += v * amplitudes[k].whole("QI")
+                if self._is_mirrored(slab):
+                    products[k] += (v * amplitudes[k].whole("PI")).relabel({"Q": "P"}, {})
+        upto = max((slab.pair[1] for slab, _ in slabs), key=lambda space: space.size)
+        first = upto if self.halved else slabs[0][0].pair[0]
+        read = layout((first, upto), self.orbitals.box("ij"), (True, True))
+        stored = layout((self._numbers(first),), _fused(read).columns.spaces)
+        for sign, product in zip(SIGNS, products, strict=True):
+            z = Recast(product, "PI", stored, read).whole("efij")
+            out.z["efij"] += z
+            out.z["efji"] += sign * z
 
-    def _slice(self, first: Space, labels: str, owner: int | None) -> Sum:
-        """`B[Q, first, virtual]`. What is made from it stays with the rank `owner`."""
-        thin = layout(self.factors.spaces[:1], (first, self.virtual))
-        return Recast(self.factors[labels], labels, thin, thin, owner).whole(labels)
-
-    def _parts(self, index: int) -> list[Sum]:
-        slab = self.slabs[index]
-        (first, upto), owner = slab
-        mine = self._slice(first, "Ceg", owner).within(g=upto)
-        return self.packed(slab, mine * self.factors["Cfh"].within(f=upto, h=upto))
-
-    def store(self, out: StoredVirtuals) -> None:
-        """Add the slabs to a record of halved ones."""
-        for index, tensors in enumerate(out.parts):
-            for tensor, part in zip(tensors, self._parts(index), strict=True):
-                tensor["PQ"] += part
-
-    def ovvv_tiles(self) -> Iterator[Intermediate]:
-        """The ovvv block with its symmetry partners, for a few holes at a time."""
-        holes = self.orbitals.holes
-        count = max(ceil(self.virtual.size / max(holes.size, 1) / _TILE), len(self.tiling.tiles))
-        for k, tile in enumerate(holes.split(self.tiling.whole_rounds(count))):
-            block = self._slice(tile, "Cig", self.tiling.owner(k)) * self.factors["Cfh"]
-            v = Intermediate(self.orbitals.ranges)
-            for labels in ("ifgh", "fihg", "ghif", "hgfi"):
-                v[labels] += block
-            yield v
-
-    def singles(self, out: Operator, t: Amplitudes) -> None:
-        """Add `v[e,f,g,h] t1[g,k]`."""
-        out.v["efkh"] += (self.factors["Ceg"] * t.t1["gk"]) * self.factors["Cfh"]
-
-
-class StoredVirtuals(_Virtuals):
-    """The slabs themselves: all, or the first `count`."""
-
-    def __init__(
-        self, orbitals: Orbitals, tiling: Tiling, halved: bool = False, count: int | None = None
-    ) -> None:
-        super().__init__(orbitals, tiling, halved)
-        self.slabs = self.slabs[:count]
-        self.together = _TOGETHER if halved else 1
-        self.parts: list[list[Tensor]] = []
-        """For each slab, the symmetric and the antisymmetric part."""
-        for k, slab in enumerate(self.slabs):
-            self.chunk(slab.owner, tiling.stages_slab(k))
-            self.parts.append([Tensor({}, [self.block(self.matrix(slab))]) for _ in SIGNS])
-
-    def _parts(self, index: int) -> list[Sum]:
-        return [part["PQ"] for part in self.parts[index]]
-
-    def singles(self, out: Operator, t: Amplitudes) -> None:
-        """Add `v[e,f,g,h] t1[g,k]`."""
+    def singles(self, out: Operator, t: Amplitudes, slab: Slab, parts: list[Sum]) -> None:
+        """Add `v[e,f,g,h] t1[g,k]` for a whole slab with its parts."""
         assert not self.halved
-        for index, slab in enumerate(self.slabs):
-            shape = self.shape(slab)
-            read = layout(slab.pair, self.orbitals.box("kh"), (True, False))
-            for sign, v in zip(SIGNS, self._parts(index), strict=True):
-                lower = Recast(v, "PQ", self.matrix(slab), _fused(shape, columns=False))
-                product = (lower.whole("Pgh") + sign * lower.whole("Phg")) * t.t1["gk"]
-                z = Recast(product, "Pkh", _fused(read, columns=False), read).whole("efkh")
-                out.v["efkh"] += z
-                out.v["fekh"] += sign * z
+        read = layout(slab.pair, self.orbitals.box("kh"), (True, False))
+        for sign, v in zip(SIGNS, parts, strict=True):
+            lower = Recast(v, "PQ", self.matrix(slab), _fused(self.shape(slab), columns=False))
+            product = (lower.whole("Pgh") + sign * lower.whole("Phg")) * t.t1["gk"]
+            z = Recast(product, "Pkh", _fused(read, columns=False), read).whole("efkh")
+            out.v["efkh"] += z
+            out.v["fekh"] += sign * z

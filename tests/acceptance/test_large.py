@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import ctgpu
@@ -31,19 +32,20 @@ def test_the_energy_is_the_converged_one(radical, options):
     assert large._stats["commutator_flops"]["float64"] > 0
 
 
-def test_the_leanest_plans_give_the_same_energy(radical, monkeypatch):
+def test_the_smallest_plans_give_the_same_energy(radical, monkeypatch):
     usual, chosen = economy.cheapest_fit, []
 
-    def leanest(shape, resources, team):
+    def smallest(shape, resources, team):
         cost = usual(shape, replace(resources, device=0), team)
         chosen.append(cost)
         return type(cost)(cost.plans, replace(cost.resources, device=resources.device))
 
     with as_if_large():
         roomy = ctgpu.solve(**radical)
-        monkeypatch.setattr(economy, "cheapest_fit", leanest)
+        monkeypatch.setattr(economy, "cheapest_fit", smallest)
         tight = ctgpu.solve(**radical)
-        assert chosen[0].plans.shape.narrow and chosen[0].resources.frugal
+        assert chosen[0].plans.shape.precision.integrals is np.float32
+        assert chosen[0].resources.short_history
     assert tight._stats["tiles"] > 1
     assert tight.e_tot == pytest.approx(roomy.e_tot, abs=1e-7)
 

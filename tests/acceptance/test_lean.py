@@ -10,6 +10,7 @@ from ctgpu._engine.tiling import Tiling
 from ctgpu._equations.budget import Cost, Resources
 from ctgpu._equations.plans import Plans
 from ctgpu._equations.shape import Shape
+from ctgpu._solver.newton import DEEP
 from ctgpu._theory.orbitals import Orbitals
 from tests.acceptance.references import reference
 
@@ -40,7 +41,7 @@ def test_fitted_memory_grows_as_v2_and_a_commutator_as_v3():
         for v in (100, 200)
     )
     resources = Resources(
-        device=1e12, host=None, workspace=0, vector=(0, 0), spares=(0, 0), density=0
+        device=1e12, host=None, workspace=0, vectors=(DEEP.vectors,) * 2, spares=(0, 0), density=0
     )
     small, large = (Cost(Plans(shape, Tiling()), resources) for shape in shapes)
     assert np.log2(large.solver / small.solver) == pytest.approx(2, abs=0.15)

@@ -29,8 +29,9 @@ def stored(spaces, n_rows, symmetry=()):
 def run(plan, *arrays):
     machine = Machine(NumpyBackend(), Team())
     machine.reserve(8 * plan.scratch, 8 * plan.kept)
-    machine.prepare(plan, np.float64, *([a] for a in arrays))
-    machine.run(plan, np.float64, *([a] for a in arrays))
+    named = {name: [array] for name, array in zip(plan.records, arrays, strict=True)}
+    machine.prepare(plan, np.float64, **named)
+    machine.run(plan, np.float64, **named)
     return machine
 
 
@@ -61,7 +62,13 @@ def test_a_contraction_is_einsum(spec, order, seed, static):
     )
     a, b, c = tensors
     c[labels[2]] += 1.5 * a[labels[0]] * b[labels[1]]
-    plan = Plan(records, [c], Tiling(), static=records[:static], measured=c.blocks)
+    plan = Plan(
+        dict(zip("abc", records, strict=True)),
+        [c],
+        Tiling(),
+        static=records[:static],
+        measured=c.blocks,
+    )
     arrays = [rng.normal(size=record.chunks[0].size) for record in records]
     arrays[2][:] = np.nan
     machine = run(plan, *arrays)
@@ -76,7 +83,7 @@ def test_adding_to_a_symmetric_tensor_adds_every_mirror():
     b["pqrs"] += a["pqrs"]
     arrays = np.random.default_rng(0).normal(size=(2, first.chunks[0].size))
     x, before = (a.blocks[0].layout.to_dense(array) for array in arrays)
-    run(Plan([first, second], [b], Tiling(), accumulate=True), *arrays)
+    run(Plan({"a": first, "b": second}, [b], Tiling(), accumulate=True), *arrays)
     expected = before + x + x.transpose(1, 0, 3, 2)
     np.testing.assert_allclose(b.blocks[0].layout.to_dense(arrays[1]), expected)
 
@@ -88,9 +95,27 @@ def test_an_intermediate_is_computed_once_and_a_dead_one_never():
     _ = square * a["rs"]
     b["pr"] += square
     b["rp"] -= square
-    plan = Plan([first, second], [b], Tiling())
+    plan = Plan({"a": first, "b": second}, [b], Tiling())
     assert [type(op) for op in plan.ops] == [Gemm, Sort]
     assert plan.flops == 2 * 5**3
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"a": [np.ones(4)], "c": [np.ones(4)]}, "takes a, b, not a, c"),
+        ({"a": [np.ones(4)], "b": []}, "1 chunks, not 0"),
+        ({"a": [np.ones(3)], "b": [np.ones(4)]}, "a needs 4 elements"),
+        ({"a": [np.ones(4)], "b": [np.ones(4, np.float32)]}, "b needs 4 elements of float64"),
+    ],
+)
+def test_arguments_are_checked_before_a_kernel_reads_them(arguments, message):
+    (first, a), (second, b) = (stored([Space.of([2])] * 2, 1) for _ in range(2))
+    b["pq"] += a["qp"]
+    machine = Machine(NumpyBackend(), Team())
+    machine.reserve(0, 0)
+    with pytest.raises(TypeError, match=message):
+        machine.run(Plan({"a": first, "b": second}, [b], Tiling()), np.float64, **arguments)
 
 
 def test_mismatched_labels_are_refused():

@@ -7,9 +7,8 @@ from tests.solver.toy import Toy
 SIZES = [1.0, 0.1, 0.01, 1e-3, 1e-4, 1e-5]
 
 
-def terms_after(distance, lent=(), whole=4):
-    toy, tail = Toy(), Tail(Summed(SIZES, 1e-7, whole))
-    toy.lent = lent
+def terms_after(distance):
+    toy, tail = Toy(), Tail(Summed(SIZES, 1e-7))
     toy.begin(toy.solution)
     tail.move(distance)
     return tail.sum(toy, 1e-6, 1e-8), toy.terms
@@ -19,17 +18,6 @@ def test_the_further_the_amplitudes_move_the_more_terms_are_computed_afresh():
     assert terms_after(1e-5)[1] == ["double", "double last", "earlier"]
     assert terms_after(1e-4)[1] == ["double", "double", "single last", "earlier"]
     assert terms_after(1e-2) == (None, [])
-
-
-def test_ovvv_blocks_are_borrowed_only_if_they_are_held_and_have_barely_changed():
-    def borrowed(*how, **more):
-        return terms_after(*how, **more)[1].count("borrowed")
-
-    assert terms_after(1e-5, {1})[1] == ["double lean", "borrowed", "double last", "earlier"]
-    assert [borrowed(distance, {1, 2, 3}) for distance in (1e-4, 2e-4)] == [2, 1]
-    assert [borrowed(1e-4, held) for held in ({2}, {1}, ())] == [1, 0, 0]
-    assert borrowed(1e-4, {1, 2}, whole=1) == 0  # the second is from some older series
-    assert terms_after(1e-4, {1, 2})[0].remainder > terms_after(1e-4)[0].remainder
 
 
 def test_the_remainder_counts_what_reuse_may_cost():

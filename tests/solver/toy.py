@@ -13,7 +13,7 @@ class Toy:
         self.solution = length * rng.uniform(-1, 1, size)
         self.cubic, self.radius = cubic, radius
         self.b = -self.matrix @ self.solution - cubic * self.solution**3
-        self.terms, self.products, self.lent = [], 0, ()
+        self.terms, self.products, self.rounding = [], 0, 3e-7
 
     def vector(self, dtype=np.float64):
         return np.full(len(self.b), np.nan, dtype)
@@ -37,19 +37,12 @@ class Toy:
         self.ratio = 2.0 if self.largest(y) > self.radius else 0.1
         self.terms = []
 
-    def add_term(self, single, last, lean):
-        self.terms.append(
-            ("single" if single else "double") + " last" * bool(last) + " lean" * bool(lean)
-        )
+    def add_term(self, slack, last, compact):
+        precision = "single" if slack > self.rounding else "double"
+        self.terms.append(precision + " last" * bool(last) + " compact" * bool(compact))
         return self.ratio ** len(self.terms)
 
-    def lends_ovvv(self, order):
-        return order in self.lent
-
-    def borrow_ovvv(self):
-        self.terms.append("borrowed")
-
-    def add_earlier_terms(self):
+    def add_earlier_terms(self, length):
         self.terms.append("earlier")
 
     def residual(self, out, y):

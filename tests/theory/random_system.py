@@ -9,9 +9,10 @@ from ctgpu._backends.team import Team
 from ctgpu._engine.machine import Machine
 from ctgpu._engine.tiling import Tiling
 from ctgpu._equations import integrals
-from ctgpu._equations.buffers import DOUBLE, in_both
+from ctgpu._equations.bare import Bare
 from ctgpu._equations.cumulants import cumulants, mean_field
 from ctgpu._equations.plans import Plans
+from ctgpu._equations.precision import DOUBLE
 from ctgpu._equations.shape import Shape
 from ctgpu._equations.transformation import Transformation
 from ctgpu._theory.orbitals import Orbitals
@@ -94,9 +95,7 @@ class RandomSystem:
         everything = [*plans.in_double(), *plans.in_single(), plans.gradient]
         machine.reserve(*(8 * max(getattr(p, x) for p in everything) for x in ("scratch", "kept")))
         self.cumulant, contracted = cumulants(machine, plans, self.occupations, self.dm2)
-        bare = in_both(machine, plans.operator, bare)
-        virtuals = in_both(machine, plans.virtuals, virtuals)
-        series = Transformation(machine, plans, bare, virtuals, contracted)
+        series = Transformation(machine, Bare(machine, plans, bare, virtuals), contracted)
         t = plans.amplitudes
         for tensor, dense in (t.t1, self.normal_ordered(self.t1, self.t2)), (t.t2, self.t2):
             block = tensor.blocks[0]

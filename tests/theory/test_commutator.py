@@ -1,5 +1,6 @@
 """The compiled commutator and residual against the dense spin-orbital twin."""
 
+from math import factorial
 from unittest.mock import patch
 
 import numpy as np
@@ -9,12 +10,14 @@ from hypothesis import strategies as st
 
 from ctgpu._backends.cpu.numpy_backend import NumpyBackend
 from ctgpu._engine.tiling import Tiling
-from ctgpu._equations.buffers import DOUBLE
+from ctgpu._equations.nested import Nested
 from ctgpu._equations.plans import Plans
+from ctgpu._equations.precision import DOUBLE, SINGLE, Precision
 from ctgpu._equations.shape import Shape
+from ctgpu._equations.stores import Keeping
 from ctgpu._theory.orbitals import Orbitals
 from tests import twin
-from tests.as_if_large import PLANS, PRECISION, as_if_large
+from tests.as_if_large import PLANS, as_if_large
 from tests.theory.random_system import RandomSystem
 
 SHAPES = {
@@ -39,13 +42,13 @@ def compare(system, decomposition="mk", single_from=None, tolerance=1e-10, **how
     series.begin()
     term = total = (0.0, system.h, system.v)
     for k in range(1, 5):
-        norm = series.add_term(single=k == single_from, last=k == 4)
+        norm = series.add_term(float(k == single_from), last=k == 4)
         term = twin.commutator(*term[1:], system.t1, system.t2, system.d1, system.d2, decomposition)
         term = [x / k for x in term]
         if how.get("lean"):
             term[2] = without_ovvv(system, term[2])
         total = [x + y for x, y in zip(total, term, strict=True)]
-        operator = plans.residual_part if k == 4 else plans.lean_operator
+        operator = plans.residual_part if k == 4 else plans.compact
         if k == 4:  # the last term is always in single precision
             tolerance = max(tolerance, 1e-6 * norm)
         squares = 0
@@ -63,14 +66,18 @@ def compare(system, decomposition="mk", single_from=None, tolerance=1e-10, **how
         assert k == 4 or norm == pytest.approx(squares**0.5, abs=100 * tolerance)
 
     gradient = series.machine.allocate(plans.amplitudes)
-    series.machine.run(plans.gradient, DOUBLE, system.cumulant[DOUBLE], [series.total], gradient)
+    series.machine.run(
+        plans.gradient, DOUBLE, second=system.cumulant[DOUBLE], c=[series.total], out=gradient
+    )
     once_more = twin.commutator(
         *total[1:], system.t1, system.t2, system.d1, system.d2, decomposition
     )
     expected = twin.expectation(*once_more, system.d1, system.d2)
     assert gradient[0] @ series.t[DOUBLE][0] == pytest.approx(expected, abs=100 * tolerance)
 
-    series.machine.run(plans.gradient, DOUBLE, system.cumulant[DOUBLE], [series.mean], gradient)
+    series.machine.run(
+        plans.gradient, DOUBLE, second=system.cumulant[DOUBLE], c=[series.mean], out=gradient
+    )
     last = twin.commutator(*term[1:], system.t1, system.t2, system.d1, system.d2, decomposition)
     change = [x + y / 5 - z for x, y, z in zip(total, last, (0, system.h, system.v), strict=True)]
     expected = twin.expectation(*change, system.d1, system.d2)
@@ -118,65 +125,61 @@ def test_packed_ladders_and_separate_ovvv_terms_change_nothing(shape, how):
 def test_packing_halves_the_ladders():
     shape = Shape(Orbitals([12], [6], [90]), None, "mk", strong=False)
     with patch("ctgpu._engine.products._WORTH_PACKING", np.inf):
-        whole = Plans(shape, Tiling()).full_to_lean.flops
+        whole = Plans(shape, Tiling()).full_to_compact.flops
     two_ladders = 2 * 2 * 18**3 * 90**3
-    assert whole - Plans(shape, Tiling()).full_to_lean.flops > two_ladders / 2
+    assert whole - Plans(shape, Tiling()).full_to_compact.flops > two_ladders / 2
 
 
 def read_by_the_residual(series):
     gradient = series.machine.allocate(series.plans.amplitudes)
     found = []
     for operator in (series.total, series.mean):
-        arguments = series.contracted[DOUBLE], [operator], gradient
-        series.machine.run(series.plans.gradient, DOUBLE, *arguments)
+        arguments = {"second": series.nested.contracted[DOUBLE], "c": [operator], "out": gradient}
+        series.machine.run(series.plans.gradient, DOUBLE, **arguments)
         found.append(gradient[0].copy())
     return np.array(found)
 
 
 @pytest.mark.parametrize(
-    ("how", "tolerance"),
+    ("how", "integrals", "tolerance"),
     [
-        ({}, 1e-11),
-        ({"lean": True, "tiles": 2}, 1e-11),
-        ({"drops_double": True, "tiles": 3}, 2e-5),
-        ({"fitted": True, "lean": True}, 2e-5),
+        ({}, DOUBLE, 1e-11),
+        ({"lean": True, "tiles": 2}, DOUBLE, 1e-11),
+        ({"tiles": 3}, SINGLE, 2e-5),
+        ({"fitted": True, "lean": True}, SINGLE, 2e-5),
     ],
     ids=str,
 )
-def test_a_series_in_single_precision_computes_its_first_term_again_in_double(how, tolerance):
+def test_a_series_in_single_precision_computes_its_first_term_again_in_double(
+    how, integrals, tolerance
+):
     first, third = [], []
-    for loose in (False, True):
-        with as_if_large(PRECISION):
-            series = RandomSystem(SHAPES["two irreps"], 9).transformation(loose=loose, **how)
-            series.begin()
-            series.add_term(single=False, last=False)
-            first.append(read_by_the_residual(series))
-            series.add_term(single=False, last=False)
-            series.add_term(single=False, last=True)
-            third.append(read_by_the_residual(series))
-    assert series.operators.all[0][0].dtype == np.float32
+    for precision in (Precision(), Precision(SINGLE, integrals)):
+        series = RandomSystem(SHAPES["two irreps"], 9).transformation(precision=precision, **how)
+        series.begin()
+        series.add_term(0.0, last=False)
+        first.append(read_by_the_residual(series))
+        series.add_term(0.0, last=False)
+        series.add_term(0.0, last=True)
+        third.append(read_by_the_residual(series))
+    assert series.store.copies["compact"][0][0].dtype == np.float32
     np.testing.assert_allclose(*first, atol=tolerance, rtol=0)
     np.testing.assert_allclose(*third, atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("tiles", [0, 2])
-def test_a_lean_term_with_its_earlier_ovvv_block_is_whole(tiles):
-    with as_if_large():
-        series = RandomSystem(([1, 0], [1, 1], [3, 4]), 10).transformation(loose=True, tiles=tiles)
-        found, flops = [], []
-        for borrows in (False, True):
-            series.flops.clear()
-            series.begin()
-            for order in (1, 2):
-                assert series.lends_ovvv(order) == borrows
-                series.add_term(single=True, last=False, lean=borrows)
-                if borrows:
-                    series.borrow_ovvv()
-            series.add_term(single=True, last=True)
-            found.append(read_by_the_residual(series))
-            flops.append(series.flops["float32"])
-    np.testing.assert_allclose(*found, atol=1e-4, rtol=0)
-    assert flops[1] < flops[0]
+@pytest.mark.parametrize("lean", [False, True])
+def test_a_series_can_keep_its_terms(lean):
+    summed = RandomSystem(SHAPES["two irreps"], 10).transformation(lean=lean, tiles=2)
+    machine, plans = summed.machine, summed.plans
+    nested = Nested(machine, summed.bare, summed.nested.contracted, Keeping(machine, plans))
+    nested.t[DOUBLE][0][:] = summed.t[DOUBLE][0]
+    nested.begin(DOUBLE)
+    summed.begin()
+    for _ in range(5):
+        nested.add_compact() if lean else nested.add_full()
+        summed.add_term(0.0, last=False)
+    total = sum(term.compact[0] / factorial(k) for k, term in enumerate(nested.terms))
+    np.testing.assert_allclose(total, summed.total, atol=1e-12, rtol=0)
 
 
 @pytest.mark.parametrize("single_from", [1, 2, 3, 4])
@@ -203,22 +206,22 @@ def test_any_distribution_of_orbitals(order, orbitals, tiles, fitted):
 
 
 @pytest.mark.parametrize("tiles", [0, 2])
-def test_a_lean_term_lacks_only_its_ovvv_block(monkeypatch, tiles):
+def test_a_compact_term_lacks_only_its_ovvv_block(monkeypatch, tiles):
     monkeypatch.setattr("ctgpu._equations.plans._WORTH_A_PLAN", 0)
     monkeypatch.setattr("ctgpu._engine.liveness._TASK", -np.inf)
     series = RandomSystem(SHAPES["two irreps"], 4).transformation(tiles=tiles)
     totals, flops = [], []
     for lean in (False, True):
-        series.flops.clear()
+        series.nested.flops.clear()
         series.begin()
-        series.add_term(single=True, last=False)
-        series.add_term(single=True, last=False, lean=lean)
+        series.add_term(1.0, last=False)
+        series.add_term(1.0, last=False, compact=lean)
         if not lean:
-            for tile in series._ovvv:
+            for tile in series.nested.terms[-1].ovvv:
                 tile[:] = 0
-        series.add_term(single=True, last=True)
+        series.add_term(1.0, last=True)
         totals.append(series.total.copy())
-        flops.append(series.flops["float32"])
+        flops.append(series.nested.flops["float32"])
     np.testing.assert_allclose(*totals, atol=1e-5)
     assert flops[1] < flops[0]
 
@@ -231,10 +234,10 @@ def test_a_series_can_be_finished_with_the_terms_of_an_earlier_one(fresh, length
     for count in (length, fresh):
         series.begin()
         for k in range(1, count + 1):
-            series.add_term(single=False, last=k == count)
+            series.add_term(0.0, last=k == count)
         sums.append(read_by_the_residual(series))
     assert np.abs(sums[1] - sums[0]).max() > 1e-3
-    series.add_earlier_terms()
+    series.add_earlier_terms(length)
     np.testing.assert_allclose(read_by_the_residual(series), sums[0], atol=5e-5)
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from ctgpu._engine.tiling import Tiling
-from ctgpu._equations.buffers import DOUBLE, SINGLE
 from ctgpu._equations.correction import Correction, stored_forms
 from ctgpu._equations.overlaps import Densities
 from ctgpu._equations.plans import Plans
+from ctgpu._equations.precision import DOUBLE, SINGLE
 from ctgpu._equations.shape import Shape
 from ctgpu._theory.orbitals import Orbitals
 from tests.theory.random_system import RandomSystem
@@ -45,9 +45,9 @@ def compare(shape, dtype=DOUBLE, tolerance=1e-11, **how):
     active = system.mask(system.orbitals, "u")
     densities = Densities(machine.backend, system.occupations[active], system.dm2, dm3)
     third = stored_forms(machine, plans.third_cumulant, densities.third_cumulant())
-    correction = Correction(series, system.cumulant, third)
+    correction = Correction(machine, series.bare, system.cumulant, third)
     series.begin()
-    correction.evaluate(series.t[dtype], dtype)
+    correction.evaluate(series.t, dtype)
     for tensor, dense in zip((plans.amplitudes.t1, plans.amplitudes.t2), expected, strict=True):
         block, internal = tensor.blocks[0], np.zeros(dense.shape, bool)
         internal[np.ix_(*[active] * dense.ndim)] = True

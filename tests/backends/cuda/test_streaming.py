@@ -56,7 +56,7 @@ def singles_from_the_host(backend, dropped=None):
     rng = np.random.default_rng(0)
     for array in (array for arrays in arguments for array in arrays):
         backend.copy(array, rng.normal(size=array.size))
-    machine.run(plan, np.float64, *arguments)
+    machine.run(plan, np.float64, **dict(zip(plan.records, arguments, strict=True)))
     backend.synchronize()
     return np.concatenate(arguments[2][1:]), len(waits)
 
