@@ -270,6 +270,7 @@ class Result:
             rows.append(
                 {
                     "root": k,
+                    "reference_excitation_ev": None,
                     "name": None,
                     "configurations": [],
                     "irrep": irrep,

@@ -10,7 +10,6 @@ result.json: the output of `RUN` with `--conv-tol 1e-8`. scan.json, scan.csv: th
 """
 
 import csv
-import hashlib
 import json
 import shutil
 from pathlib import Path
@@ -19,6 +18,7 @@ import h5py
 import pytest
 
 import ctgpu
+from tests.promises.kept import ENERGY, WITH_CASSCF, assert_extends, checksums
 from tests.promises.release_4a1bbd8 import program
 
 pytestmark = pytest.mark.filterwarnings("ignore::ctgpu.CTWarning")
@@ -34,10 +34,6 @@ SHA256 = {
     "scan_command.h5": "3194344cb630e6cdce02e5cdb0bb0f722b0b140c038c58c830e44a22fcfa173e",
     "solve.h5": "5920e50814085b7d558a743b1010e0c204066936507dc3c1939f9d41eecf425e",
 }
-# Five times the error that the default conv_tol leaves in an energy.
-ENERGY = 5e-7
-# A CASSCF's orbitals are converged less well, and the energy is of first order in their error.
-WITH_CASSCF = 2e-6
 
 
 @pytest.fixture(autouse=True)
@@ -58,20 +54,6 @@ def expected_figures():
     return figures
 
 
-def assert_extends(new, old, where="output"):
-    """Keys may be added, but none may go or change its type."""
-    if isinstance(old, dict):
-        for key in old:
-            assert key in new, f"{where} has lost {key}"
-            assert_extends(new[key], old[key], f"{where}.{key}")
-    elif isinstance(old, list) and old:
-        assert new, f"{where} is empty"
-        for item, old_item in zip(new, old, strict=False):
-            assert_extends(item, old_item, f"{where}[]")
-    else:
-        assert type(new) is type(old), where
-
-
 def assert_resumed(name, points):
     """The saved points come back as they were, timings included, and the rest are computed."""
     with h5py.File(FOLDER / name) as file:
@@ -86,8 +68,7 @@ def assert_resumed(name, points):
 
 
 def test_the_files_are_as_the_release_left_them():
-    files = [path for path in FOLDER.iterdir() if path.is_file()]
-    assert {path.name: hashlib.sha256(path.read_bytes()).hexdigest() for path in files} == SHA256
+    assert checksums(FOLDER) == SHA256
 
 
 @pytest.mark.parametrize("case", program.CASES)

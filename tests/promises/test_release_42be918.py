@@ -1,0 +1,110 @@
+"""Programs and files of release 42be918 keep working. If a test fails, change ctgpu.
+
+each.root0.h5, each.root1.h5: `each_root()`, stopped after one step of each state.
+lih-opt.json, lih-opt.xyz: `OPTIMIZE` with `--max-cycles 1`.
+structure.json: the output of `OPTIMIZE` with `--frequencies`.
+states.h5, scan.json: the checkpoint and the output of `SCAN`.
+result.json: the output of `EACH` with `--conv-tol 1e-8`.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import ctgpu
+from tests.promises.kept import ENERGY, WITH_CASSCF, assert_extends, checksums
+from tests.promises.release_42be918 import program
+
+pytestmark = pytest.mark.filterwarnings("ignore::ctgpu.CTWarning")
+
+FOLDER = Path(program.__file__).parent
+SHA256 = {
+    "each.root0.h5": "4c67c9ffcc9778b4f8275d452b2e134e606bc383479b5738c2569ba103b360eb",
+    "each.root1.h5": "b5846a2d334a994c1a73d5034c7588b8325535458c126fde82d021ee50635e0a",
+    "figures.json": "ea7af0251528e68f727f954f5e89c482addfbfc87d94cb7ff64a32043c970adb",
+    "lih-opt.json": "d4bf4630c809ce1f8152ca15d08595dd201271d274f5e6a5ed92ad5adc76900c",
+    "lih-opt.xyz": "c314ffaf51c5e6f560bfe8adcf38ec006cce75d2f55285f25d04c73efd73ee0a",
+    "program.py": "a24dfd1c087296164adbfa18fbe96b0d7d803ccab10175a1c9791ad03c746bb6",
+    "result.json": "7ef74aae42563a544d7e15a64d53af9b4cf43121edf9831d4533621c46276647",
+    "scan.json": "b10391b96acdf7eef73432046e7d47f51af7af66f15b49f9fc2cb6aa47097029",
+    "states.h5": "9f8fbb85333cf7c1d5e1a0ea9e8951aea9d4ef7754e9445825918513c23dbdab",
+    "structure.json": "5b7991ed19e8ddbfc10998706519282887c1d3cfb56e05e5b8de3986c1b33968",
+}
+QUICK = {"methods", "roots"}
+
+
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def stored(name):
+    return json.loads((FOLDER / name).read_text("utf-8"))
+
+
+def test_the_files_are_as_the_release_left_them():
+    assert checksums(FOLDER) == SHA256
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(x, marks=[pytest.mark.thorough] * (x.__name__ not in QUICK))
+        for x in program.CASES
+    ],
+)
+def test_the_program_gives_the_same_figures(case):
+    tolerance = ENERGY if case.__name__ in QUICK else WITH_CASSCF
+    assert case() == pytest.approx(stored("figures.json")[case.__name__], abs=tolerance)
+
+
+def test_the_checkpoints_of_each_root_resume():
+    headers = []
+    for root in range(2):
+        with h5py.File(shutil.copy(FOLDER / f"each.root{root}.h5", ".")) as file:
+            headers.append(json.loads(file.attrs["header"]))
+    with pytest.raises(ctgpu.ConvergenceError) as stopped:
+        program.each_root(checkpoint="each.h5", max_steps=0)
+    for solve, header in zip(stopped.value.result._details.solves, headers, strict=True):
+        assert solve.n_steps == header["step"] == 1
+        assert solve.e_corr == pytest.approx(header["e_corr"], abs=1e-4)  # a loosely summed step
+    finished = program.each_root(checkpoint="each.h5")
+    assert finished.e_states == pytest.approx(stored("figures.json")["roots"][2:4], abs=ENERGY)
+
+
+@pytest.mark.thorough
+def test_an_optimisation_resumes_and_writes_the_same_format():
+    for name in ("lih-opt.json", "lih-opt.xyz"):
+        shutil.copy(FOLDER / name, ".")
+    new, old = program.printed(f"{program.OPTIMIZE} --frequencies"), stored("structure.json")
+    # Only steps that were read, and not computed again, are the same to the last bit.
+    assert new["energies"][:2] == [energy for _, energy, _ in stored("lih-opt.json")["steps"]]
+    assert_extends(new, old)
+    assert all(new[key] == old[key] for key in ("format", "version", "symbols", "mode_irreps"))
+    assert new["converged"] and set(new["files"]) >= set(old["files"])
+    assert new["e_tot"] == pytest.approx(old["e_tot"], abs=WITH_CASSCF)
+    assert np.array(new["coordinates"]) == pytest.approx(np.array(old["coordinates"]), abs=1e-4)
+    assert new["frequencies"] == pytest.approx(old["frequencies"], abs=1)
+
+
+def test_the_checkpoint_of_a_scan_of_several_states_is_read():
+    shutil.copy(FOLDER / "states.h5", ".")
+    new, old = program.printed(f"{program.SCAN} --checkpoint states.h5"), stored("scan.json")
+    assert_extends(new, old | {"warnings": []})  # those of saved points stay with the points
+    for point, saved in zip(new["points"], old["points"], strict=True):
+        assert all(point[key] == saved[key] for key in ("e_states", "seconds", "warnings"))
+
+
+def test_the_json_of_several_states_keeps_its_keys_and_their_meaning():
+    new, old = program.printed(f"{program.EACH} --conv-tol 1e-8"), stored("result.json")
+    assert_extends(new, old)
+    assert all(new[key] == old[key] for key in ("format", "version", "label", "converged"))
+    for ours, theirs in zip([new, *new["solves"]], [old, *old["solves"]], strict=True):
+        for key in "e_tot", "e_ref", "e_states", "natural_occupations":
+            assert ours[key] == pytest.approx(theirs[key], abs=ENERGY)
+    for ours, theirs in zip(new["states"], old["states"], strict=True):
+        assert {key: ours[key] for key in theirs} == pytest.approx(theirs, abs=1e-5)
