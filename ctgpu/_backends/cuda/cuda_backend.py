@@ -16,7 +16,7 @@ from ctgpu._backends.cuda.allocator import Allocator
 from ctgpu._backends.cuda.device import Device
 from ctgpu._backends.cuda.eigensolver import Eigensolver
 from ctgpu._backends.cuda.kernels import THREADS, VECTORS_PER_LAUNCH
-from ctgpu._backends.cuda.matrix_products import Product, require_full_precision
+from ctgpu._backends.cuda.matrix_products import ProductForm, require_full_precision
 from ctgpu._backends.cuda.program import CudaProgram
 from ctgpu._backends.ops import Op
 from ctgpu._errors import BackendError, CTError, MemoryLimitError
@@ -80,7 +80,7 @@ class CudaBackend:
     def _try_products(self) -> None:
         """Make each kind of call to cuBLAS, and see that it keeps the last bits of its factors."""
         device, n = self._device, _TRIAL_ORDER
-        form = Product(False, False, n, n, n, accumulate=True)
+        form = ProductForm(False, False, n, n, n, accumulate=True)
         for dtype in reversed(_FLOATS):
             values = np.random.default_rng(0).uniform(1, 2, (n, n)).astype(dtype)
             a, unit, c = map(device.upload, (values, np.eye(n, dtype=dtype), -values))

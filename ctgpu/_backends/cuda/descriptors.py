@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ctgpu._backends.cuda import costs, thread_blocks
 from ctgpu._backends.cuda.kernels import THREADS
-from ctgpu._backends.cuda.matrix_products import Product
+from ctgpu._backends.cuda.matrix_products import ProductForm
 from ctgpu._backends.ops import Bounds, Gemm, Op, Sort, Source
 
 MAX_BLOCKS = 8192
@@ -34,7 +34,7 @@ class Launch(NamedTuple):
 class GemmLaunch(NamedTuple):
     """A product by cuBLAS. Each of A, B and C is an index into the slots in use, and an offset."""
 
-    form: Product
+    form: ProductForm
     operands: tuple[tuple[int, int], ...]
 
 
@@ -188,5 +188,7 @@ class _Writer:
                 (self._index[ref.slot], int(ref.offset + offset))
                 for ref, offset in zip(refs, offsets, strict=True)
             )
-            form = Product(op.trans_a, op.trans_b, int(m), int(n), int(k), op.alpha, op.accumulate)
+            form = ProductForm(
+                op.trans_a, op.trans_b, int(m), int(n), int(k), op.alpha, op.accumulate
+            )
             self.steps.append(GemmLaunch(form, operands))

@@ -22,7 +22,7 @@ _TF32_TENSOR_OP_MATH = 3
 """From `cublasMath_t`; CuPy has no name for it."""
 
 
-class Product(NamedTuple):
+class ProductForm(NamedTuple):
     """`C = alpha op(A) op(B) (+ C)` for contiguous row-major matrices, with `C` of `m` by `n`."""
 
     trans_a: bool
@@ -81,7 +81,7 @@ class MatrixProducts:
         cublas.setPointerMode(handle, cublas.CUBLAS_POINTER_MODE_HOST)
         return int(handle)
 
-    def multiply(self, form: Product, addresses: Sequence[int], dtype: np.dtype[Any]) -> None:
+    def multiply(self, form: ProductForm, addresses: Sequence[int], dtype: np.dtype[Any]) -> None:
         """A product of the matrices at the `addresses` of A, B and C."""
         cublas, size = self._cublas, dtype.itemsize
         trans_a, trans_b, m, n, k, alpha, accumulate = form

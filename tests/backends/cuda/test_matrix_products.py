@@ -9,7 +9,8 @@ from ctgpu._backends import samples
 from ctgpu._backends.cuda import costs
 from ctgpu._backends.ops import Gemm, Ref
 from ctgpu._backends.select import get_backend
-from ctgpu._cli.selftest import deviation, replayed
+from ctgpu._cli.primitive_checks import replayed
+from ctgpu._cli.selftest import deviation
 from ctgpu._errors import BackendError
 from tests.backends.cuda.forcing import all_by_cublas
 from tests.backends.cuda.standin import Fault

@@ -6,7 +6,8 @@ import pytest
 from ctgpu._backends import samples
 from ctgpu._backends.cuda import costs, descriptors, thread_blocks
 from ctgpu._backends.ops import Gemm, Ref, Sort, Source, View
-from ctgpu._cli.selftest import deviation, replayed
+from ctgpu._cli.primitive_checks import replayed
+from ctgpu._cli.selftest import deviation
 from tests.backends.cuda.standin import arrays, machine
 
 

@@ -8,6 +8,7 @@ import pytest
 from ctgpu._backends.cuda.cuda_backend import CudaBackend
 from ctgpu._backends.select import get_backend
 from ctgpu._cli import selftest
+from ctgpu._cli.solve_checks import SOLVES
 from ctgpu._errors import BackendError
 from tests.backends.cuda import standin
 
@@ -29,8 +30,14 @@ def test_on_a_gpu(name, real_backend):
     assert outcome.passed, outcome.text()
 
 
-@pytest.mark.parametrize("name", selftest.CHECKS)
-@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "name",
+    [
+        # test_solve.py takes the same paths with smaller molecules, and CI runs these on NumPy.
+        pytest.param(name, marks=pytest.mark.slow if name in SOLVES else pytest.mark.thorough)
+        for name in selftest.CHECKS
+    ],
+)
 def test_on_the_standin(name, backend, gpu):
     outcome = selftest.attempt(name, backend)
     assert outcome.passed, outcome.text()

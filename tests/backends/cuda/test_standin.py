@@ -11,6 +11,7 @@ from ctgpu._backends.cuda import descriptors, kernels
 from ctgpu._backends.cuda.cuda_backend import CudaBackend
 from ctgpu._backends.ops import Gemm, Ref
 from ctgpu._cli import selftest
+from ctgpu._cli.primitive_checks import replayed
 from tests.backends.cuda import standin
 from tests.backends.cuda.standin import Fault, modules
 
@@ -91,7 +92,7 @@ def test_a_missing_barrier(backend, gpu, barrier, monkeypatch):
 
     def correct():
         try:
-            return all(selftest.deviation(*p) < 1e-6 for p in selftest.replayed(backend, cases))
+            return all(selftest.deviation(*p) < 1e-6 for p in replayed(backend, cases))
         except Fault:
             return False
 
