@@ -12,9 +12,9 @@ from ctgpu._engine.machine import Arrays, Machine
 from ctgpu._engine.plan import Plan
 from ctgpu._engine.tensors import Record, Tensor
 from ctgpu._equations.plans import Plans
+from ctgpu._equations.slabs import FittedVirtuals
 from ctgpu._theory.operators import TwoBody
 from ctgpu._theory.pairs import PairMatrices, Pairs
-from ctgpu._theory.virtuals import FittedVirtuals
 
 _EMPTY = 1e-7
 """An orbital whose ν is below this is no hole, and one whose η is, no particle."""
@@ -30,7 +30,7 @@ class PairEnergy:
 
     @cached_property
     def plan(self) -> Plan:
-        """Takes `t`, λ2, the bare operator, `virtuals`, the bare ladder and the result."""
+        """The matrices whose traces are the terms. Its `ladder` is the bare operator's."""
         plans, virtuals = self.plans, self.plans.virtuals
         terms = Pairs(self._out, plans.amplitudes, plans.operator)
         tiles: Iterable[TwoBody] = ()
@@ -39,8 +39,13 @@ class PairEnergy:
         terms.wick_terms(plans.ladder, tiles)
         if self._has_active:
             terms.metric_terms(plans.cumulant)
-        records = (plans.amplitudes, plans.cumulant, plans.operator, virtuals, plans.ladder)
-        return Plan((*records, self._out), self._out.tensors, plans.tiling, plans.rank)
+        records: dict[str, Record] = {
+            "t": plans.amplitudes,
+            "second": plans.cumulant,
+            "c": plans.operator,
+        }
+        records |= {"virtuals": virtuals, "ladder": plans.ladder, "out": self._out}
+        return Plan(records, self._out.tensors, plans.tiling, plans.rank)
 
     def scratch(self, width: int) -> int:
         """The bytes of the machine's arena that it takes, with elements of `width` bytes."""
@@ -72,10 +77,19 @@ class PairEnergy:
         t, cumulant = converted(plans.amplitudes, t), converted(plans.cumulant, cumulant)
         ladder, out = machine.allocate(plans.ladder, dtype), machine.allocate(self._out, dtype)
         if self._has_active:
-            machine.run(plans.bare_ladder, dtype, t, virtuals, ladder)
+            machine.run(plans.bare_ladder, dtype, t=t, virtuals=virtuals, out=ladder)
         else:
             machine.assign(plans.ladder, ladder, None)
-        machine.run(self.plan, dtype, t, cumulant, bare, virtuals, ladder, out)
+        machine.run(
+            self.plan,
+            dtype,
+            t=t,
+            second=cumulant,
+            c=bare,
+            virtuals=virtuals,
+            ladder=ladder,
+            out=out,
+        )
         return self._summed(machine.backend.download(out[0]).astype(np.float64))
 
     def _summed(self, flat: Real) -> dict[str, float]:

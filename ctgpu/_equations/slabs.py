@@ -14,7 +14,7 @@ from ctgpu._engine.terms import Intermediate, Recast, Sum
 from ctgpu._engine.tiling import Tiling
 from ctgpu._theory.operators import Amplitudes, Ladder, Operator
 from ctgpu._theory.orbitals import Orbitals
-from ctgpu._theory.virtuals import SIGNS, SlabTerms, Slab
+from ctgpu._theory.virtuals import SIGNS, Slab, SlabTerms
 
 _SMALLEST_SLAB = 1 << 20
 """In elements. Thinner slabs would cost launches and save no memory to speak of."""

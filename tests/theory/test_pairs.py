@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from ctgpu._engine.tiling import Tiling
-from ctgpu._equations.buffers import DOUBLE, SINGLE
 from ctgpu._equations.cumulants import mean_field
 from ctgpu._equations.pair_energy import PairEnergy
 from ctgpu._equations.plans import Plans
+from ctgpu._equations.precision import DOUBLE, SINGLE
 from ctgpu._equations.shape import Shape
 from ctgpu._theory.orbitals import Orbitals
 from tests.theory.random_system import RandomSystem
@@ -39,7 +39,8 @@ def compare(shape, dtype=DOUBLE, tolerance=1e-11, **how):
     series = system.transformation(**how)
     machine, terms = series.machine, PairEnergy(series.plans)
     machine.reserve(terms.scratch(np.dtype(dtype).itemsize), 0)
-    given = series.bare[dtype], series.virtuals[dtype], series.t[DOUBLE], system.cumulant[DOUBLE]
+    given = series.bare.operator[dtype], series.bare.virtuals[dtype]
+    given += series.t[DOUBLE], system.cumulant[DOUBLE]
     assert abs(expected["pairs"]) > 1e-4
     assert terms.evaluate(machine, *given) == pytest.approx(expected, rel=tolerance)
 
