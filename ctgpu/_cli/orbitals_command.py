@@ -72,7 +72,10 @@ def run_orbitals(given: Given, terminal: Terminal, comm: Any) -> int:
         occupations = _occupations(path, kind, mf)
         rows = _rows(mf, atoms, orbitals, occupations, mf.mo_energy, 1)
         listed = _listed(given, rows, start.chosen or ())
-        data = {"reference": describe(mf.mol, source.recipe), "orbitals": [rows[k] for k in listed]}
+        data: dict[str, Any] = {
+            "reference": describe(mf.mol, source.recipe),
+            "orbitals": [rows[k] for k in listed],
+        }
         lines = molecule_lines(data["reference"])
         lines += ["", "  orbitals, numbered as --active counts them"]
         lines += orbital_table(data["orbitals"])

@@ -37,9 +37,9 @@ def draw_orbitals(mol: gto.Mole, orbitals: Real, rows: Sequence[dict[str, Any]])
     for box in np.unique(boxes, axis=0):
         members = np.flatnonzero((boxes == box).all(axis=(1, 2)))
         counts = np.clip(np.ptp(box, axis=0) / _FINEST, _POINTS, 2 * _POINTS).astype(int)
-        axes = [np.linspace(*ends, n) for ends, n in zip(box.T, counts, strict=True)]
+        axes = [np.linspace(*x) for x in zip(*box, counts, strict=True)]
         pixel = np.ptp(box, axis=0)[:2].max() / _PIXELS
-        up, right = (np.arange(*ends, pixel) for ends in box.T[:2])
+        up, right = (np.arange(low, high, pixel) for low, high in box.T[:2])
         molecule = molecule_layer(mol, places, up, right)
         grids = _values(mol, orbitals[:, members], axes, view, centre)
         for k, values in zip(members, grids, strict=True):
@@ -84,7 +84,7 @@ def _boxes(mol: gto.Mole, orbitals: Real, view: Real, centre: Real, places: Real
     atoms = np.array([places.min(axis=0), places.max(axis=0)])
     outwards = np.array([[-1.0], [1.0]])
     survey = atoms + outwards * (2 * spread.max() + _MARGIN)
-    axes = [np.linspace(*ends, 2 * _POINTS // 3) for ends in survey.T]
+    axes = [np.linspace(low, high, 2 * _POINTS // 3) for low, high in survey.T]
     boxes = []
     for values in _values(mol, orbitals, axes, view, centre):
         inside = np.nonzero(np.abs(values) >= _level(values) / 2)

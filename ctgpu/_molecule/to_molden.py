@@ -53,7 +53,7 @@ def save_orbitals(
 
 def _irreps(mol: gto.Mole, orbitals: Real) -> list[str | None]:
     group = _point_group(mol)
-    found = group and orbital_irreps(group, orbitals, mol.intor_symmetric("int1e_ovlp"))
+    found = orbital_irreps(group, orbitals, mol.intor_symmetric("int1e_ovlp")) if group else None
     if group is None or found is None:
         return [None] * orbitals.shape[1]
     return [group.irrep_names[x] for x in found]

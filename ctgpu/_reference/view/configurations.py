@@ -59,6 +59,6 @@ def _by_weight(state: State, rotation: Real) -> tuple[Index, Real]:
     for strings, count in zip(divmod(largest, state.ci.shape[1]), state.n_electrons, strict=True):
         occupations[np.arange(len(largest))[:, None], occupied_lists(n, count)[strings]] += 1
     distinct, which = np.unique(occupations, axis=0, return_inverse=True)
-    weights = np.bincount(which.ravel(), squares[largest])
+    weights = np.bincount(which.ravel(), squares[largest]).astype(np.float64)
     order = np.argsort(-weights.round(6), kind="stable")
     return distinct[order], weights[order]

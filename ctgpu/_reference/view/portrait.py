@@ -157,7 +157,7 @@ class Portrait:
 
     @cached_property
     def multiplicities(self) -> list[int | None]:
-        return [state and multiplicity_of(state, len(self.active)) for state in self.states]
+        return [multiplicity_of(x, len(self.active)) if x else None for x in self.states]
 
     @cached_property
     def irreps(self) -> list[str | None]:
@@ -165,13 +165,13 @@ class Portrait:
         if self._symmetry is None:
             return [None] * len(self.states)
         orbsym, names = self._symmetry
-        found = [state and symmetry_of(state, orbsym) for state in self.states]
+        found = [symmetry_of(x, orbsym) if x else None for x in self.states]
         return [None if irrep is None else names[irrep] for irrep in found]
 
     @cached_property
     def _densities(self) -> list[Real | None]:
         n = len(self.active)
-        return [x and direct_spin1.make_rdm1(x.ci, n, x.n_electrons) for x in self.states]
+        return [direct_spin1.make_rdm1(x.ci, n, x.n_electrons) if x else None for x in self.states]
 
     def excitation(self, origin: int, state: int) -> str | None:
         """What takes one state to another, such as `n→π*`, if that is plain."""
