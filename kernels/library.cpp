@@ -13,6 +13,7 @@
 #include "pool.h"
 #include "simd.h"
 #include "sort.h"
+#include "triples.h"
 #include "vectors.h"
 
 #define CTGPU_EXPORT extern "C" __attribute__((visibility("default")))
@@ -21,7 +22,7 @@ using namespace ctgpu;
 
 namespace {
 
-constexpr int kVersion = 2;  // of this interface; native_library.py checks it
+constexpr int kVersion = 3;  // of this interface; native_library.py checks it
 enum Status { kFine, kNoMemory, kMisfit };
 
 struct PlacedGemm {
@@ -165,7 +166,11 @@ CTGPU_EXPORT int ctgpu_version() { return kVersion; }
 
 CTGPU_EXPORT const char* ctgpu_instruction_set() { return instruction_set(); }
 
-CTGPU_EXPORT void ctgpu_choose_kernels(int portable) { choose_kernels(portable); }
+// 0 for the quickest kernels, 1 for the portable ones, and 2 for the widest that run here.
+CTGPU_EXPORT void ctgpu_choose_kernels(int choice) {
+  choose_kernels(choice == 1);
+  triples::choose_loops(choice);
+}
 
 CTGPU_EXPORT void ctgpu_set_routines(const Blas* products, const Lapack* eigenproblems) {
   blas = *products;
@@ -262,4 +267,14 @@ CTGPU_EXPORT int ctgpu_eigh(int64_t count, const int64_t* sizes, void* const* ma
                             int threads) {
   const auto run = itemsize == sizeof(float) ? run_eigh<float> : run_eigh<double>;
   return guarded([&] { run(count, sizes, matrices, values, lowest, status, threads); });
+}
+
+CTGPU_EXPORT int ctgpu_triples_lanes(int itemsize) {
+  return itemsize == sizeof(float) ? triples::loops<float>().lanes : triples::loops<double>().lanes;
+}
+
+CTGPU_EXPORT int ctgpu_triples(const triples::Box* box, int64_t first, int64_t count, double* sums,
+                               int itemsize, int threads) {
+  const auto run = itemsize == sizeof(float) ? triples::run<float> : triples::run<double>;
+  return guarded([&] { run(*box, first, count, sums, threads); });
 }

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from ctgpu._backends.ops import Op
+from ctgpu._backends.triples_op import BoxSums, TriplesBox
 
 Array = Any
 """An array in the back end's own memory: a NumPy or a CuPy array."""
@@ -113,6 +114,9 @@ class Backend(Protocol):
         No label repeats within an operand, each label stands in at least two of the three
         operands, and the result has at least one axis.
         """
+
+    def triples(self, box: TriplesBox) -> BoxSums:
+        """Sum a box of triple excitations. Its products are never rounded to TF32."""
 
     def eigh(self, matrices: Sequence[Array], lowest: float = -np.inf) -> list[tuple[Array, Array]]:
         """Ascending eigenvalues and eigenvectors (columns) of symmetric float64 matrices.

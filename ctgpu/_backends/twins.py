@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from ctgpu._backends.ops import Bounds, Gemm, Op, Sort, View
+from ctgpu._backends.triples_op import Axis, BoxSums, Rows, TriplesBox, couple
 
 Vector = NDArray[Any]
 
@@ -158,3 +159,58 @@ def contract(spec: str, a: Vector, b: Vector) -> Vector:
 def eigh(matrices: Sequence[Vector]) -> list[tuple[Vector, Vector]]:
     """Ascending eigenvalues and eigenvectors of each symmetric matrix."""
     return [(values, vectors) for values, vectors in map(np.linalg.eigh, matrices)]
+
+
+def _dense(rows: Rows, axes: Sequence[Axis], depths: Vector) -> Vector:
+    """Rows over every irrep of their last index, with zeros where symmetry has them."""
+    p, q, r = np.ix_(*(axis.irreps for axis in axes))
+    dense = np.zeros((*rows.starts.shape, depths.sum()), rows.data.dtype)
+    for h, end in enumerate(depths.cumsum()):
+        allowed = p ^ q ^ r == h
+        at = rows.starts[allowed][:, None] + np.arange(depths[h])
+        dense[allowed, end - depths[h] : end] = rows.data[at]
+    return dense
+
+
+def triples(box: TriplesBox) -> BoxSums:
+    """The sums over a box, from dense arrays for one `c` at a time."""
+    holes, sums = box.holes, BoxSums.zero(box)
+    products, outer = [], []
+    for r, (p, q) in enumerate(((1, 2), (0, 2), (0, 1))):
+        for first, second, right, depths in box.segments[r]:
+            r_part = _dense(right, (box.tiles[r], holes, holes), depths), f"{'abc'[r]}%s{'ijk'[r]}x"
+            for left, m, n in ((first, p, q), (second, q, p)):
+                l_part = _dense(left, (box.tiles[m], box.tiles[n], holes), depths)
+                labels = f"{'abc'[m]}{'abc'[n]}{'ijk'[m]}x", r_part[1] % "ijk"[n]
+                products.append(((l_part, r_part[0]), labels))
+        for doubles, singles in box.disconnected[r]:
+            two = _dense(doubles, (box.tiles[p], box.tiles[q], holes), np.bincount(holes.irreps))
+            labels = "abc"[p] + "abc"[q] + "ijk"[p] + "ijk"[q], "abc"[r] + "ijk"[r]
+            outer.append(((two, singles), labels))
+
+    n_active = sum(np.ix_(*[holes.active.astype(int)] * 3))
+    for c in np.flatnonzero(box.weights.any(axis=(0, 1))):
+        w, x = (np.zeros((*box.weights.shape[:2], 1, *n_active.shape)) for _ in range(2))
+        for total, terms in ((w, products), (x, outer)):
+            for arrays, labels in terms:
+                cut = [
+                    array.take([c], names.index("c")) if "c" in names else array
+                    for array, names in zip(arrays, labels, strict=True)
+                ]
+                total += contract(",".join(labels) + "->abcijk", *cut)
+        x += w
+        factors = {"ijk": 4, "jki": 1, "kij": 1, "ikj": -2, "jik": -2, "kji": -2}
+        y = sum(n * np.einsum(f"abc{order}->abcijk", w) for order, n in factors.items())
+        a, b, last = (tile.energies for tile in box.tiles)
+        gap = sum(np.ix_(a, b, last[[c]], *[-holes.energies] * 3))
+        y = y * gap**3 / (gap**4 + box.damping**4) * (n_active <= box.most_active_holes)
+        x *= box.weights[:, :, [c], None, None, None]
+        energy = -x * y / 3
+        by_holes = energy.sum(axis=(0, 1, 2))
+        sums.by_active[:] += np.bincount(np.ravel(n_active), by_holes.ravel(), 4)
+        sums.holes[:] += sum(by_holes.sum(axis=axes) for axes in ((1, 2), (0, 2), (0, 1)))
+        sums.particles[:, :, c] = energy.sum(axis=(2, 3, 4, 5))
+        for k, coupling in enumerate(box.couplings):
+            active = np.flatnonzero(holes.active)
+            sums.couplings[k] += couple(coupling, x, y, coupling.matrix, active, contract).sum()
+    return sums

@@ -308,38 +308,6 @@ def test_a_session_names_running_out_of_memory():
         backend.empty(1 << 58, np.float64)
 
 
-@pytest.mark.parametrize(
-    ("files", "room"),
-    [
-        ({}, None),
-        ({"proc/self/cgroup": "0::/", "sys/fs/cgroup/memory.max": "max"}, None),
-        (
-            {
-                "proc/self/cgroup": "0::/job/step\n",
-                "sys/fs/cgroup/job/step/memory.max": "max\n",
-                "sys/fs/cgroup/job/memory.max": "1000\n",
-                "sys/fs/cgroup/job/memory.current": "700\n",
-                "sys/fs/cgroup/job/memory.stat": "anon 500\ninactive_file 150\nactive_file 50\n",
-            },
-            500,
-        ),
-        (
-            {
-                "proc/self/cgroup": "3:cpu:/a\n2:memory:/hidden\n",
-                "sys/fs/cgroup/memory/memory.limit_in_bytes": "1000\n",
-                "sys/fs/cgroup/memory/memory.usage_in_bytes": "900\n",
-            },
-            100,
-        ),
-    ],
-)
-def test_memory_limits_of_control_groups(tmp_path, files, room):
-    for name, text in files.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    assert numpy_backend.cgroup_room(tmp_path) == room
-
-
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 2e-5)])
 def test_eigh_finishes_the_vectors_that_are_wanted(dtype, tolerance):
     matrix = np.random.default_rng(0).normal(size=(60, 60)) / 10

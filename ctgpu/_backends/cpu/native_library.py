@@ -18,7 +18,7 @@ from scipy.linalg import cython_blas, cython_lapack
 
 from ctgpu._errors import BackendError, MemoryLimitError
 
-_VERSION = 2
+_VERSION = 3
 """Of the C interface in kernels/library.cpp."""
 
 _SIGNATURES: dict[str, tuple[Any, ...]] = {
@@ -39,6 +39,8 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "products": (c_int, c_void_p, c_int64, *[c_void_p] * 5, c_int),
     "run": (c_int, c_void_p, c_void_p, c_int, c_void_p, c_int),
     "set_routines": (None, c_void_p, c_void_p),
+    "triples": (c_int, c_void_p, c_int64, c_int64, c_void_p, c_int, c_int),
+    "triples_lanes": (c_int, c_int),
 }
 
 

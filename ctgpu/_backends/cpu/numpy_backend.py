@@ -4,54 +4,24 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from pathlib import Path, PurePosixPath
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from time import perf_counter
 from typing import Any
 
 import numpy as np
-import psutil
 from numpy.typing import DTypeLike, NDArray
 
 from ctgpu._backends import twins
 from ctgpu._backends.base import Array, Program
-from ctgpu._backends.cpu import native_dense, native_vectors
+from ctgpu._backends.cpu import native_dense, native_triples, native_vectors
 from ctgpu._backends.cpu.native_library import Threads, blas_libraries, library
 from ctgpu._backends.cpu.native_program import NativeProgram, Planner
 from ctgpu._backends.ops import Op
+from ctgpu._backends.triples_op import BoxSums, TriplesBox
 from ctgpu._errors import CTError, MemoryLimitError, warn
+from ctgpu._files import host_memory
 
 _CACHE_LINE = 64
-
-
-def cgroup_room(root: Path = Path("/")) -> int | None:
-    """Bytes left under the memory limits of this process's control groups, if there are any."""
-    try:
-        lines = (root / "proc/self/cgroup").read_text().splitlines()
-    except OSError:
-        return None
-    rooms = []
-    for line in lines:
-        _, controllers, group = line.split(":", 2)
-        if not controllers:
-            mount, limit, usage, total = "", "memory.max", "memory.current", ""
-        elif "memory" in controllers.split(","):
-            mount, total = "memory", "total_"
-            limit, usage = "memory.limit_in_bytes", "memory.usage_in_bytes"
-        else:
-            continue
-        path = PurePosixPath(group.lstrip("/"))
-        for level in (path, *path.parents):
-            folder = root / "sys/fs/cgroup" / mount / level
-            with suppress(OSError, ValueError):  # not mounted here, or the limit is "max"
-                room = int((folder / limit).read_text()) - int((folder / usage).read_text())
-                with suppress(OSError):  # cached files count as used, but give way
-                    for entry in (folder / "memory.stat").read_text().splitlines():
-                        name, amount = entry.split()
-                        if name in (f"{total}inactive_file", f"{total}active_file"):
-                            room += int(amount)
-                rooms.append(max(room, 0))
-    return min(rooms, default=None)
 
 
 class NumpyBackend:
@@ -98,11 +68,11 @@ class NumpyBackend:
                 raise
             raise MemoryLimitError(
                 f"The host ran out of memory ({error}). Free some, or lower max_memory."
+                f"{host_memory.limit_advice()}"
             ) from error
 
     def free_memory(self) -> int:
-        available, room = int(psutil.virtual_memory().available), cgroup_room()
-        return available if room is None else min(available, room)
+        return host_memory.available()
 
     def empty(self, size: int, dtype: DTypeLike) -> Array:
         itemsize = np.dtype(dtype).itemsize
@@ -178,6 +148,11 @@ class NumpyBackend:
         if not self.native:
             return twins.contract(spec, a, b)
         return native_dense.contract(spec, a, b, self._threads.count())
+
+    def triples(self, box: TriplesBox) -> BoxSums:
+        if not self.native:
+            return twins.triples(box)
+        return native_triples.triples(box, self._threads.count())
 
     def eigh(self, matrices: Sequence[Array], lowest: float = -np.inf) -> list[tuple[Array, Array]]:
         if not self.native:

@@ -1,0 +1,163 @@
+"""The instruction that sums a box of triple excitations: three tiles of particles, and all holes.
+
+For each `(a, b, c)` of the box,
+
+    W = sum over the six orders of (a,i), (b,j), (c,k) of left[a,b,i,:] @ right[c,j,k,:]
+    X = W + sum over the three choices of the last pair of doubles[a,b,i,j] singles[c,k]
+    Y = g(Δ) (4 W_ijk + W_jki + W_kij - 2 W_ikj - 2 W_jik - 2 W_kji)
+
+with `Δ` the particles' energies less the holes', and `g(Δ) = Δ³ / (Δ⁴ + damping⁴)`. `Y` is zero
+where there are too many active holes. What is summed is `-X Y / 3`, and the `couplings`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ctgpu._arrays import Real
+
+Words = NDArray[np.int64]
+
+CELL = 8
+"""Back ends work best where `weights` is zero, or not, for whole runs of so many `c`."""
+
+
+class Axis(NamedTuple):
+    """Some orbitals, in order of irrep."""
+
+    irreps: Words
+    energies: Real
+    active: NDArray[np.bool_]
+
+
+class Rows(NamedTuple):
+    """A totally symmetric tensor. Row `[p,q,r]` starts at `data[starts[p,q,r]]`.
+
+    It runs over the values of the last index in the one irrep that symmetry allows.
+    """
+
+    data: Any
+    starts: Words
+
+
+class Segment(NamedTuple):
+    """A part of the summed index, with `depths[h]` values in irrep `h`.
+
+    For the tile `r` of `right[r,j,k]`, with `p < q` the other two, `first` is `left[p,q,i]` and
+    `second` is `left[q,p,i]`.
+    """
+
+    first: Rows
+    second: Rows
+    right: Rows
+    depths: Words
+
+
+class Disconnected(NamedTuple):
+    """`doubles[p,q,i,j]`, whose rows run over the holes, and the dense `singles[r,k]`."""
+
+    doubles: Rows
+    singles: Real
+
+
+class Coupling(NamedTuple):
+    """`X[left] matrix[x,y,u,w] Y[right]`, in which `x, y, u, w` run over the active orbitals.
+
+    `left` has `x` and `y`, and `right` has `u` and `w`. Both have `c` as their third label. If one
+    stands for `a` or `b`, that tile is the active orbitals, and `weights` is constant along it.
+    """
+
+    left: str
+    matrix: Real
+    right: str
+
+
+@dataclass(frozen=True, eq=False)
+class TriplesBox:
+    """The arrays of `Rows` are the back end's, and all of one type. The others are the host's."""
+
+    tiles: tuple[Axis, Axis, Axis]
+    holes: Axis
+    weights: Real
+    """How often each `(a, b, c)` counts."""
+    segments: Sequence[Sequence[Segment]]
+    """For each tile, the products in which it belongs to the right factor."""
+    disconnected: Sequence[Sequence[Disconnected]]
+    """For each tile, the two terms in which it belongs to the singles."""
+    couplings: Sequence[Coupling]
+    most_active_holes: int
+    damping: float
+    room: int
+    """About how many elements a block of triples may have, where the back end has the choice."""
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The precision of the products."""
+        return np.dtype(self.disconnected[0][0].doubles.data.dtype)
+
+    @property
+    def coupled(self) -> int:
+        """How many of the first tiles the couplings run over."""
+        return max((sum(x in "xy" for x in c.left[:2]) for c in self.couplings), default=0)
+
+
+class BoxSums(NamedTuple):
+    """Weighted sums over a box."""
+
+    by_active: Real
+    """`-X Y / 3`, for 0 to 3 active holes."""
+    holes: Real
+    """The same for each hole, summed over the three places that it can have."""
+    particles: Real
+    """The same for each `(a, b, c)`."""
+    couplings: Real
+
+    @classmethod
+    def zero(cls, box: TriplesBox) -> BoxSums:
+        """The sums over nothing."""
+        shapes = 4, len(box.holes.irreps), box.weights.shape, len(box.couplings)
+        return cls(*map(np.zeros, shapes))
+
+
+def couple(
+    coupling: Coupling, x: Any, y: Any, matrix: Any, active: Any, contract: Callable[..., Any]
+) -> Any:
+    """A coupling of dense `X` and `Y`, for each `c`. `active` lists the active holes."""
+    parts = []
+    for labels, part in ((coupling.left, x), (coupling.right, y)):
+        for axis in range(3, 6):
+            if labels[axis] in "xyuw":
+                part = part.take(active, axis=axis)
+        parts.append(part)
+    y = contract(f"xyuw,{coupling.right}->{coupling.left}", matrix, parts[1])
+    return contract(f"{coupling.left},{coupling.left}->c", parts[0], y)
+
+
+def working_bytes(
+    holes: Sequence[int],
+    n_active: int,
+    orbitals: Sequence[int],
+    tile: int,
+    room: int,
+    itemsize: int,
+    threads: int | None,
+) -> int:
+    """About the most that a box takes, on so many threads of a CPU, or on a GPU if they are None.
+
+    `holes` and `orbitals` are counted by irrep, and `tile` is the size of the largest tile.
+    """
+    o, n, g = sum(holes), sum(orbitals), len(holes)
+    depth = (n + n_active + (n if n_active else 0) // 2) / g
+    if threads is None:
+        elements = max(room, n_active**2 * o**3 / g)
+        packed = 3 * tile * o * depth * (o / g + 2 * CELL / g) + 3 * tile * o * o
+        return int(elements * (6 * itemsize + (40 * g if n_active else 0)) + 2 * itemsize * packed)
+    vector = 64  # bytes, at most
+    packed = (2 * tile * itemsize + vector) * o * o * depth / g + 4 * tile * o * depth * vector / g
+    blocks = max(2 * n_active**2, threads * max(2 * n_active, 1)) * o * o * max(holes)
+    return int(packed + vector * (4 * tile * o * o + blocks))
