@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import copy
 import sys
-from collections.abc import Callable
-from dataclasses import fields, replace
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
 from pyscf import gto, lib
 
-from ctgpu._arrays import Real
+from ctgpu._carry.reconverge import copied, is_unsolved, solved
 from ctgpu._driver.pipeline import run
 from ctgpu._errors import ConvergenceError, InputError
 from ctgpu._files.basis_sets import no_eval
-from ctgpu._options import Options, checked
+from ctgpu._files.text import PathLike
+from ctgpu._options import DECLARED, Keywords, Options, checked
 from ctgpu._result import Result
 from ctgpu._structure.surface import Surface
+
+if TYPE_CHECKING:
+    from ctgpu._structure import protocols
 
 _OUTPUTS = ("result", "e_tot", "e_corr", "e_states", "converged")
 
@@ -46,21 +50,75 @@ class LCTSD:
         >>> relaxed_molecule = optimize(method)  # doctest: +SKIP
     """
 
-    def __init__(self, mc: Any, **options: Any) -> None:
-        self._mc = mc
-        self._keep(None)
-        self.set(**vars(Options()) | options)
+    result: Result
+    e_tot: float
+    e_corr: float
+    e_states: tuple[float, ...]
+    converged: bool
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name.startswith("_") or name in _OUTPUTS:
-            super().__setattr__(name, value)
-        else:
-            self.set(**{name: value})
+    # The options, as type checkers see them. A test holds these equal to `Keywords`.
+    preset: str | None
+    backend: str
+    frozen: int | Sequence[int] | str | None
+    root: int | str | None
+    quadratic: bool
+    triples: bool
+    natural_virtuals: bool | float | None
+    lean: bool
+    decomposition: str
+    truncation: str
+    tau_s: float | None
+    tau_d: float | None
+    overlap: str
+    contraction: str
+    singles: bool
+    density_fit: bool | str | dict[str, Any] | None
+    relax: str | None
+    conv_tol: float
+    max_steps: int
+    max_memory: float | None
+    checkpoint: PathLike | None
+    comm: Any
+    verbose: int | None
+
+    def __init__(self, mc: Any, **options: Unpack[Keywords]) -> None:
+        self._mc = mc
+        self._given: dict[str, Any] = {}
+        self._mol: gto.Mole | None = None
+        """Where this method stands, once it has left its reference. `_mc` is then its own copy."""
+        self._kept: Surface | None = None
+        self._keep(None)
+        self.set(verbose=None).set(**options)
+
+    if not TYPE_CHECKING:  # a checker would take these to allow any name
+
+        def __setattr__(self, name, value):
+            if name.startswith("_") or name in (*_OUTPUTS, "mol"):
+                super().__setattr__(name, value)
+            else:
+                self.set(**{name: value})
+
+        def __getattr__(self, name):
+            if name not in DECLARED:
+                raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
+            if name in self._given:
+                return self._given[name]
+            try:
+                return getattr(self._options(), name)
+            except InputError:  # options may disagree until the run
+                return getattr(Options, name)
+
+        def __dir__(self):
+            return [*super().__dir__(), *DECLARED]
 
     @property
-    def mol(self) -> gto.Mole | None:
-        """The molecule of the reference, if it has one."""
-        return getattr(self._mc, "mol", None)
+    def mol(self) -> gto.Mole:
+        """The molecule, if the reference has one. Setting it is `reset(mol)`."""
+        return getattr(self._mc, "mol", None) if self._mol is None else self._mol
+
+    @mol.setter
+    def mol(self, mol: gto.Mole) -> None:
+        self.reset(mol)
 
     @property
     def stdout(self) -> Any:
@@ -68,11 +126,8 @@ class LCTSD:
         return getattr(self._mc, "stdout", sys.stdout)
 
     def _keep(self, result: Result | None) -> None:
-        self.result = result
-        self.e_tot = result and result.e_tot
-        self.e_corr = result and result.e_corr
-        self.e_states = result and result.e_states
-        self.converged = bool(result and result.converged)
+        vars(self).update({name: getattr(result, name, None) for name in _OUTPUTS})
+        vars(self).update(result=result, converged=bool(result and result.converged))
 
     def _attempt(self, solve: Callable[[], Result]) -> None:
         self._keep(None)
@@ -83,120 +138,157 @@ class LCTSD:
             raise
 
     def _options(self) -> Options:
-        return Options.parse({field.name: getattr(self, field.name) for field in fields(Options)})
+        return Options.parse(self._given)
 
-    def set(self, **options: Any) -> Self:
+    def set(self, **options: Unpack[Keywords]) -> Self:
         """Change options."""
         for name, value in options.items():
             checked(name, value)
         if options.get("verbose", 0) is None:  # PySCF's drivers log through this attribute
             options["verbose"] = getattr(self._mc, "verbose", lib.logger.NOTE)
-        vars(self).update(options)
+        self._given = {**self._given, **options}
         return self
 
-    def run(self, **options: Any) -> Self:
+    def run(self, **options: Unpack[Keywords]) -> Self:
         """Change options, then solve and set the outputs."""
         self.set(**options)
-        self._attempt(lambda: run(self._mc, self._options()))
+        if self._mol is None:
+            self._attempt(lambda: run(self._mc, self._options()))
+        else:
+            self._solved_surface(precise=False)
         return self
 
     def kernel(self) -> float:
         """Solve, and return the total energy."""
-        result = self.run().result
-        assert result is not None
-        return result.e_tot
+        return self.run().e_tot
+
+    def copy(self) -> Self:
+        """A method that shares the reference with this one, and is otherwise independent."""
+        twin = copy.copy(self)
+        twin._kept = copy.copy(self._kept)
+        return twin
+
+    def reset(self, mol: gto.Mole | None = None) -> Self:
+        """Forget the outputs. With the same molecule at another geometry, later runs are there."""
+        if mol is not None:
+            own = self._require_molecule("Another geometry")
+            _require_same_molecule(own, mol)
+            if self._mol is None:  # the caller may go on to move the molecule of the reference
+                self._mc = copied(self._mc, own.copy())
+            self._mol = mol
+        self._keep(None)
+        return self
 
     def as_scanner(self) -> Scanner:
         """A copy that is a function from a molecule, or a geometry in its unit, to `e_tot`.
 
         Each call converges a copy of the reference anew, from the orbitals, state and amplitudes
-        of the call before. A reference that changes character gives a `CTWarning`.
+        of the call before. A `root` is followed by its character. A reference that changes
+        character gives a `CTWarning`.
         """
-        return self if isinstance(self, Scanner) else Scanner(self)
+        if isinstance(self, Scanner):
+            return self
+        scanner: Scanner = lib.view(self.copy(), Scanner)
+        if _has_atoms(self.mol):
+            scanner.reset(self.mol.copy())._keep(self.result)
+        return scanner
 
-    def nuc_grad_method(self) -> Any:
+    def nuc_grad_method(self, state: int | None = None) -> protocols.Gradients:
         """An object whose `kernel()` gives the nuclear gradient of `e_tot`, in Eh/bohr.
 
-        It works as PySCF's gradients do, also with `pyscf.geomopt`. The gradient is by central
-        differences: two solves for each totally symmetric vibration.
+        It works as PySCF's gradients do, also with `pyscf.geomopt` and `pyscf.md`. `state` takes
+        the place of `root`.
         """
-        from ctgpu._structure.gradients import Gradients
+        from ctgpu._structure import protocols
 
-        if not isinstance(self.mol, gto.Mole):
-            raise InputError("A gradient needs a PySCF reference, which has a molecule.")
-        return Gradients(self)
+        self._require_molecule("A gradient")
+        return protocols.Gradients(self, state)
 
     Gradients = nuc_grad_method
 
+    def Hessian(self, state: int | None = None) -> protocols.Hessian:
+        """An object whose `kernel()` gives the Hessian as `[atom, atom, axis, axis]`, in Eh/bohr².
+
+        That is the layout of `pyscf.hessian.thermo.harmonic_analysis`.
+        """
+        from ctgpu._structure import protocols
+
+        self._require_molecule("A Hessian")
+        return protocols.Hessian(self, state)
+
+    def _require_molecule(self, subject: str) -> gto.Mole:
+        if not _has_atoms(self.mol):
+            raise InputError(f"{subject} needs a PySCF reference, which has a molecule.")
+        return self._mc.mol
+
     def _surface(self, precise: bool) -> Surface:
-        return Surface(self._mc, self._options(), precise)
+        options = self._options()
+        if self._kept is not None:
+            surface = self._kept.with_options(options, precise)
+        else:
+            surface = Surface(
+                solved(self._mc) if is_unsolved(self._mc) else self._mc, options, precise
+            )
+        if self._mol is not None:
+            _require_same_molecule(self._mc.mol, self._mol)
+            self._kept = surface
+            surface.move(self._mol.atom_coords())
+        return surface
 
     def _solved_surface(self, precise: bool) -> Surface:
+        self._keep(None)
         surface = self._surface(precise)
         self._attempt(surface.solve)
         return surface
 
 
 class Scanner(lib.SinglePointScanner, LCTSD):
-    """What `LCTSD.as_scanner` returns. Its outputs are those of the latest geometry."""
-
-    def __init__(self, method: LCTSD) -> None:
-        self.__dict__.update(vars(method))
-        self._unit = getattr(method.mol, "unit", "Angstrom")
-        self._kept: tuple[Any, Surface] | None = None
+    """What `LCTSD.as_scanner` returns. Its `mol` and its outputs are those of the latest call."""
 
     def __call__(self, mol_or_geom: Any) -> float:
-        self._go_to(mol_or_geom, precise=False)
-        return self._solved_surface(precise=False).solve().e_tot
+        self._place(mol_or_geom)
+        return self.kernel()
 
-    def run(self, **options: Any) -> Self:
-        """Change options, then solve at the latest geometry."""
-        self.set(**options)._solved_surface(precise=False)
-        return self
-
-    def _surface(self, precise: bool) -> Surface:
-        """The one of the last call, unless an option has changed since."""
-        options = self._options()
-        key = repr(options.frozen), repr(options), precise
-        if self._kept is not None and self._kept[0] == key:
-            return self._kept[1]
-        if self._kept is not None and self._kept[0][0] == key[0]:
-            followed = self._kept[1].site.frozen  # their columns may have changed on the way
-            options = options if followed is None else replace(options, frozen=followed.tolist())
-        self._kept = key, Surface(self._mc, options, precise)
-        return self._kept[1]
-
-    def _go_to(self, mol_or_geom: Any, precise: bool) -> None:
-        self._keep(None)
-        surface = self._surface(precise)
-        surface.move(_coordinates(surface.site.mol, mol_or_geom, self._unit))
-        self._mc = surface.site.reference
+    def _place(self, given: Any) -> None:
+        """Go to a molecule, or to whatever `Mole.set_geom_` takes."""
+        self._require_molecule("A scanner")
+        if not isinstance(given, gto.Mole):
+            moved = self.mol.copy()
+            try:
+                if isinstance(given, np.ndarray) and given.shape != (moved.natm, 3):
+                    raise ValueError(f"its shape is {given.shape}, not ({moved.natm}, 3)")
+                with no_eval(), lib.temporary_env(moved, verbose=0):
+                    moved.symmetry, moved.symmetry_subgroup = False, None
+                    given = moved.set_geom_(given)
+            except (LookupError, RuntimeError, TypeError, ValueError) as error:
+                raise InputError(
+                    f"This is neither a molecule nor a geometry of one: {error}"
+                ) from None
+        self.reset(given)
 
 
-def _coordinates(mol: gto.Mole, given: Any, unit: Any) -> Real:
-    """In bohr, from a molecule or from whatever `Mole.set_geom_` takes."""
-    if not isinstance(given, gto.Mole):
-        moved = mol.copy()
-        moved.unit, moved.symmetry, moved.verbose = unit, False, 0
-        try:
-            if isinstance(given, np.ndarray) and given.shape != (mol.natm, 3):
-                raise ValueError(f"its shape is {given.shape}, not ({mol.natm}, 3)")
-            with no_eval():
-                given = moved.set_geom_(given)
-        except (LookupError, RuntimeError, TypeError, ValueError) as error:
-            raise InputError(f"This is neither a molecule nor a geometry of one: {error}") from None
+def _has_atoms(mol: Any) -> bool:
+    return isinstance(mol, gto.Mole) and mol.natm > 0
+
+
+def _require_same_molecule(mol: gto.Mole, given: Any) -> None:
+    if not _has_atoms(given):
+        raise InputError(f"mol must be a built PySCF molecule, not {given!r}.")
     facts = {
         "atoms": lambda x: x.elements,
         "charge": lambda x: x.charge,
         "spin": lambda x: x.spin,
-        "basis": lambda x: (x.cart, x.nelectron, [x.bas_exp(s).tolist() for s in range(x.nbas)]),
+        "basis": lambda x: (
+            x.cart,
+            [(x.bas_exp(s).tolist(), x.bas_ctr_coeff(s).round(8).tolist()) for s in range(x.nbas)],
+        ),
+        "core potentials": lambda x: (x.nelectron, x._env[x._ecpbas[:, gto.PTR_COEFF]].tolist()),
     }
     for name, read in facts.items():
         if read(given) != read(mol):
             raise InputError(
-                f"A scanner changes only the geometry, and this molecule differs in its {name}. "
-                "Make a reference and a scanner for it."
+                f"Only the geometry can change, and this molecule differs in its {name}. Make a "
+                "reference and a scanner for it."
             )
     if not np.isfinite(given.atom_coords()).all():
         raise InputError("The geometry holds a number that is not finite.")
-    return given.atom_coords()

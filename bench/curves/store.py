@@ -87,6 +87,7 @@ def attempt(mc: Any, frozen: int, **options: Any) -> Record:
             result, failure = error.result, str(error)
     return {
         "energy": None if failure else result.e_tot,
+        "unrelaxed": None if failure else result.e_unrelaxed,
         "states": None if failure else result.e_states,
         "e_ref": result.e_ref,
         "steps": result.n_steps,
@@ -113,7 +114,9 @@ def command_line(description: str | None, parts: list[str]) -> tuple[list[str], 
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--fresh", action="store_true", help="repeat the solves of earlier runs")
     parser.add_argument(
-        "--partial", action="store_true", help="leave out the points of a curve that are not stored"
+        "--partial",
+        action="store_true",
+        help="compute nothing new, and leave out rows that are not stored",
     )
     parser.add_argument("--store", type=Path, default=OUT / "science.jsonl", help="the results")
     parser.add_argument("--docs", type=Path, default=OUT.parents[1] / "docs", help="the pages")

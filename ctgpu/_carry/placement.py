@@ -111,11 +111,19 @@ def placed(mol: gto.Mole, coordinates: Real, rotation: Real) -> gto.Mole:
 
 def _surviving(mol: gto.Mole, coordinates: Real, axes: Real) -> Iterator[tuple[str, Real]]:
     """The subgroups of the molecule's own that the new geometry has, from the largest to C1."""
-    own = group_operations(ABELIAN_SUBGROUP.get(mol.groupname, mol.groupname), axes)
-    held = [x for x in own if images(mol, coordinates, x) is not None]
+    parent = ABELIAN_SUBGROUP.get(mol.groupname, mol.groupname)
+    found = list(subgroups(mol, coordinates, parent, axes))
     off_axis = np.abs(centred(mol, coordinates) @ axes[:2].T).max()
     if mol.groupname in ABELIAN_SUBGROUP and off_axis < SAME_PLACE:
-        yield mol.groupname if len(held) == len(own) else "Coov", axes
+        yield mol.groupname if found[0][0] == parent else "Coov", axes
+    yield from found
+
+
+def subgroups(
+    mol: gto.Mole, coordinates: Real, parent: str, axes: Real
+) -> Iterator[tuple[str, Real]]:
+    """Those of a group on `axes` that the atoms have at `coordinates`, from the largest to C1."""
+    held = [x for x in group_operations(parent, axes) if images(mol, coordinates, x) is not None]
     for group, shift in product((*GROUPS, "C1"), range(3)):
         turned = np.roll(axes, shift, axis=0)
         if all(any(np.allclose(x, y) for y in held) for x in group_operations(group, turned)):

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-from pyscf import gto, lib, symm
+from pyscf import gto, lib, scf, symm
 from pyscf.mcscf import casci, mc1step
 
 from ctgpu._arrays import Real
@@ -53,6 +53,8 @@ def copied(method: Any, mol: gto.Mole) -> Any:
 
 def is_unsolved(method: Any) -> bool:
     """Whether a PySCF object has not been run, or its molecule has been moved since."""
+    if not isinstance(method, scf.hf.RHF | casci.CASBase):
+        return False
     if method.mo_coeff is None or not np.any(method.e_tot):
         return True
     orbitals, metric = np.asarray(method.mo_coeff), method.mol.intor_symmetric("int1e_ovlp")

@@ -27,6 +27,18 @@ from ctgpu._reference.states import characters, ci_states
 _SAME_ENERGY, _SAME_ORBITALS = 1e-4, 0.999
 _FIXED = ("get_hcore", "get_ovlp", "energy_nuc", "get_veff", "get_jk", "ao2mo")
 _NO_ATOMS = "This reference has only integrals. Moving atoms needs a PySCF object with a molecule."
+_SAME_PRINT = {"spin": 0, "energies": 1e-6, "populations": 5e-3}
+
+
+def unlike(theirs: dict[str, Any], ours: dict[str, Any]) -> str:
+    """How two fingerprints differ, or nothing if they are of one reference."""
+    other = [
+        name
+        for name, tolerance in _SAME_PRINT.items()
+        if np.shape(theirs.get(name)) != np.shape(ours[name])
+        or not np.allclose(theirs[name], ours[name], rtol=0, atol=tolerance)
+    ]
+    return f"the {' and '.join(other)} of its reference" * bool(other)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,11 +112,11 @@ class Site:
             return None
         return characters(self.reference, 0)[self.root or 0].irrep
 
-    def fingerprint(self) -> list[float]:
+    def fingerprint(self) -> dict[str, Any]:
         """Numbers that tell this reference from another of the same molecule and recipe.
 
-        They are the spin, the energies, and each atom's Löwdin share of the active orbitals, of the
-        state's density in them and of the frozen orbitals.
+        The populations are each atom's Löwdin share of the active orbitals, of the state's density
+        in them and of the frozen orbitals.
         """
         imprint = self._imprint(np.eye(3))
         active = imprint.orbitals[:, imprint.n_core :]
@@ -117,7 +129,11 @@ class Site:
             [x.sum(axis=1) for x in (active**2, active @ density * active, frozen**2)]
         )
         atoms = [shares[:, first:end].sum(axis=1) for *_, first, end in self.mol.aoslice_by_atom()]
-        return [float(self.spin), *self.energies, *np.ravel(atoms).tolist()]
+        return {
+            "spin": self.spin,
+            "energies": self.energies,
+            "populations": np.array(atoms).tolist(),
+        }
 
     @property
     def spaces(self) -> list[Index]:

@@ -10,6 +10,7 @@ from ctgpu._cli import inputs, request
 from ctgpu._cli.guard import NOT_CONVERGED, OK
 from ctgpu._cli.preview import Spaces
 from ctgpu._cli.request import Given
+from ctgpu._cli.structure_job import resumable
 from ctgpu._cli.terminal import Terminal
 from ctgpu._driver.ranks import checked_together
 from ctgpu._errors import InputError
@@ -47,10 +48,12 @@ def run_scan(given: Given, terminal: Terminal, comm: Any) -> int:
         terminal.result(f"{count} points: {where}\nAt the first:\n\n{text}", data)
         return OK
 
-    with request.outputs(given, [table, plot, checkpoint], comm), request.resumable(checkpoint):
+    with request.outputs(given, [table, plot, checkpoint], comm), resumable(checkpoint, given):
         request.check_backend(given)
         listener = _Listener(terminal, route, table, checkpoint)
-        scan = Scan(route, recipe, replace(options, checkpoint=checkpoint), listener)
+        scan = Scan(
+            route, recipe, replace(options, checkpoint=checkpoint), listener, "overwrite" in given
+        )
         with checked_together(comm):
             if terminal.speaks and "overwrite" not in given:
                 _require_own(table, scan.mark, checkpoint)
@@ -59,10 +62,11 @@ def run_scan(given: Given, terminal: Terminal, comm: Any) -> int:
         has_plot = terminal.attempt(lambda: curve.plot(plot))
         written = [str(table)] * has_table + [str(plot)] * has_plot
         notes = [f"Wrote {' and '.join(written)}"] if written else []
+        again = "Run the command again" + " without --overwrite" * ("overwrite" in given)
         if not curve.converged:
-            notes.append(f"Run the command again to retry the failed points from {checkpoint}")
+            notes.append(f"{again} to retry the failed points from {checkpoint}")
         elif terminal.unwritten and scan.saved:
-            notes.append(f"Run the command again to write the rest from {checkpoint}")
+            notes.append(f"{again} to write the rest from {checkpoint}")
         elif "checkpoint" not in given and not terminal.unwritten:
             terminal.attempt(lambda: checkpoint.unlink(missing_ok=True))
     files = {"csv": str(table) if has_table else None, "plot": str(plot) if has_plot else None}

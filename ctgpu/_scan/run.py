@@ -7,11 +7,12 @@ import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from pyscf import gto
 
+from ctgpu._arrays import Real
 from ctgpu._backends.team import Team
 from ctgpu._carry.imprint import likeness
 from ctgpu._carry.rebuild import Carry, as_states, reference_at
@@ -24,7 +25,7 @@ from ctgpu._molecule.cas import require_ci_memory
 from ctgpu._molecule.description import basis_name, describe, reference_name
 from ctgpu._molecule.partition import check_against, core_size, irrep_names
 from ctgpu._molecule.recipe import Irreps, Recipe
-from ctgpu._options import Options
+from ctgpu._options import Keywords, Options
 from ctgpu._reference.sharing import require_same
 from ctgpu._scan import store
 from ctgpu._scan.constants import reduced_mass
@@ -38,7 +39,7 @@ def scan(
     geometries: Any = None,
     *,
     bond: tuple[int, int] | None = None,
-    distances: Sequence[float] | None = None,
+    distances: Sequence[float] | Real | None = None,
     cas: tuple[int, int] | None = None,
     active: Sequence[int] | None = None,
     active_irreps: Irreps | None = None,
@@ -49,7 +50,7 @@ def scan(
     states: int | str = 1,
     casscf: bool = True,
     x2c: bool = False,
-    **options: Any,
+    **options: Unpack[Keywords],
 ) -> Curve:
     """Compute an L-CTSD curve, carrying the orbitals from each point to the next.
 
@@ -118,7 +119,15 @@ class _Warner(Listener):
 class Scan:
     """One curve. With several MPI ranks all run it, and only the first uses the checkpoint."""
 
-    def __init__(self, route: Route, recipe: Recipe, options: Options, listener: Listener) -> None:
+    def __init__(
+        self,
+        route: Route,
+        recipe: Recipe,
+        options: Options,
+        listener: Listener,
+        afresh: bool = False,
+    ) -> None:
+        """`afresh` replaces the checkpoint without reading it."""
         mol = route.molecules[0]
         check_against(mol, recipe)
         require_room(mol, len(irrep_names(mol)), recipe.n_active, options)
@@ -127,7 +136,7 @@ class Scan:
             alpha, beta = mol.nelec
             require_ci_memory(recipe.cas[1], (alpha - n_core, beta - n_core), recipe.states)
         self._route, self._recipe, self._listener = route, recipe, listener
-        self._options = replace(options, checkpoint=None)
+        self._options, self._afresh = replace(options, checkpoint=None), afresh
         self._checkpoint: PathLike | None = options.checkpoint
         self._progress = store.Progress(identity_of(route.molecules, route.bond, recipe, options))
         self.mark = mark_of(self._progress.identity)
@@ -141,7 +150,8 @@ class Scan:
             require_same(team, identity)
             if path is not None:
                 team.on_first(lambda: stack.enter_context(claimed(path)))
-                self._progress = team.on_first(lambda: self._resumed(path))
+                if not self._afresh:
+                    self._progress = team.on_first(lambda: self._resumed(path))
             progress, count = self._progress, len(self._route.molecules)
             pending = [index for index in range(count) if not progress.is_done(index)]
             self._listener.resumed(count - len(pending))

@@ -23,24 +23,26 @@ from ctgpu._result import Result
 _ASYMMETRY = 1e-4
 """The relative change of a density that still counts as none."""
 _N_PROBES = 24
-_NEARLY_LINEAR = 0.02
+NEARLY_LINEAR = 0.02
 """In bohr. An optimised molecule whose atoms are so near a line vibrates as a linear one."""
 
 
-def point_group(mol: gto.Mole) -> list[Real]:
+def point_group(mol: gto.Mole, tolerance: float = SAME_PLACE) -> list[Real]:
     """Every orthogonal matrix that maps the atoms onto themselves; for a line, those of D2h."""
     coordinates = mol.atom_coords()
     here, kinds = centred(mol, coordinates), atom_kinds(mol)
     radii = np.linalg.norm(here, axis=1)
+    if mol.natm == 1:
+        return [np.eye(3)]
     first = int(radii.argmax())
     heights = np.linalg.norm(np.cross(here, here[first]), axis=1) / radii[first]
     second = int(heights.argmax())
-    if heights[second] < SAME_PLACE:
+    if heights[second] < tolerance:
         axes = mol._symm_axes if mol.symmetry else np.linalg.svd(here)[2]
         candidates = list(group_operations("D2h", axes))
     else:  # an operation is fixed by the images of two atoms and by its determinant
         like = [
-            np.flatnonzero((kinds == kinds[a]) & (np.abs(radii - radii[a]) < SAME_PLACE))
+            np.flatnonzero((kinds == kinds[a]) & (np.abs(radii - radii[a]) < tolerance))
             for a in (first, second)
         ]
         span = np.linalg.norm(here[first] - here[second])
@@ -48,9 +50,9 @@ def point_group(mol: gto.Mole) -> list[Real]:
         candidates = [
             (_frame(here[a], here[b]).T * [1, 1, hand]) @ frame
             for a, b, hand in product(like[0], like[1], (1, -1))
-            if abs(np.linalg.norm(here[a] - here[b]) - span) < 2 * SAME_PLACE
+            if abs(np.linalg.norm(here[a] - here[b]) - span) < 2 * tolerance
         ]
-    return [x for x in candidates if images(mol, coordinates, x) is not None]
+    return [x for x in candidates if images(mol, coordinates, x, tolerance) is not None]
 
 
 def _frame(first: Real, second: Real) -> Real:
@@ -98,6 +100,19 @@ def action(mol: gto.Mole, operation: Real) -> Real:
     return np.asarray(np.kron(permutation, operation), dtype=np.float64)
 
 
+def rigid_motions(mol: gto.Mole, straight: float) -> tuple[Real, Real]:
+    """Orthonormal shifts and turns as `[motion, 3N]`, and the rotation vector of each.
+
+    Atoms within `straight` of a line count as on it.
+    """
+    here, n = mol.atom_coords() - mol.atom_coords().mean(axis=0), mol.natm
+    turns = np.array([np.cross(axis, here).ravel() for axis in np.eye(3)])
+    axes, sizes, turns = np.linalg.svd(turns, full_matrices=False)
+    kept = sizes > straight
+    rigid = np.vstack([np.tile(np.eye(3), n) / n**0.5, turns[kept]])
+    return rigid, np.vstack([np.zeros((3, 3)), axes.T[kept] / sizes[kept, None]])
+
+
 def internal_motions(
     mol: gto.Mole,
     operations: Sequence[Real],
@@ -106,14 +121,9 @@ def internal_motions(
 ) -> Real:
     """Orthonormal `[direction, atom, axis]` that neither shift nor turn the molecule.
 
-    Each operation multiplies them by its sign, which is 1 unless given. Atoms within `straight`
-    of a line count as on it.
+    Each operation multiplies them by its sign, which is 1 unless given.
     """
-    coordinates, n = mol.atom_coords(), mol.natm
-    here = coordinates - coordinates.mean(axis=0)
-    turns = np.array([np.cross(axis, here).ravel() for axis in np.eye(3)])
-    _, sizes, turns = np.linalg.svd(turns, full_matrices=False)
-    rigid = np.vstack([np.tile(np.eye(3), n) / n**0.5, turns[sizes > straight]])
+    rigid, n = rigid_motions(mol, straight)[0], mol.natm
     penalty = rigid.T @ rigid
     for k, operation in enumerate(operations):
         change = action(mol, operation) - np.eye(3 * n) * (1.0 if signs is None else signs[k])
@@ -129,18 +139,20 @@ def _settled(basis: Real) -> Real:
     return q * np.sign(r.diagonal())
 
 
-def motions_by_irrep(mol: gto.Mole, operations: Sequence[Real]) -> dict[str, Real]:
-    """All the vibrations, by irrep of the molecule's own group if that is among `operations`.
-
-    The totally symmetric irrep comes first.
-    """
-    group, axes = "C1", np.eye(3)
+def usable_group(mol: gto.Mole, operations: Sequence[Real]) -> tuple[str, Real]:
+    """The molecule's own subgroup of D2h with its axes, if that is among `operations`, or C1."""
     if mol.symmetry:
-        group, axes = ABELIAN_SUBGROUP.get(mol.groupname, mol.groupname), mol._symm_axes
-    own = group_operations(group, axes)
-    if not all(any(np.allclose(x, y, atol=1e-4) for y in operations) for x in own):
-        group, own = "C1", group_operations("C1", axes)
+        group = ABELIAN_SUBGROUP.get(mol.groupname, mol.groupname)
+        own = group_operations(group, mol._symm_axes)
+        if all(any(np.allclose(x, y, atol=1e-4) for y in operations) for x in own):
+            return group, mol._symm_axes
+    return "C1", np.eye(3)
+
+
+def motions_by_irrep(mol: gto.Mole, group: str, axes: Real) -> dict[str, Real]:
+    """All the vibrations. The totally symmetric irrep comes first."""
+    operations = list(group_operations(group, axes))
     return {
-        name: internal_motions(mol, list(own), signs, _NEARLY_LINEAR)
+        name: internal_motions(mol, operations, signs, NEARLY_LINEAR)
         for name, signs in character_table(group).items()
     }

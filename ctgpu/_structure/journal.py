@@ -1,4 +1,4 @@
-"""The restart file of an optimisation: every energy and gradient that it has computed.
+"""The restart file of an optimisation or of a Hessian: all that it has computed.
 
 The optimiser is deterministic, so a restart runs it from the beginning and finds its steps here.
 `docs/structures.md` describes the format.
@@ -6,19 +6,19 @@ The optimiser is deterministic, so a restart runs it from the beginning and find
 
 from __future__ import annotations
 
-import hashlib
-import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ctgpu._arrays import Real
-from ctgpu._errors import InputError, warn
-from ctgpu._files.text import PathLike, atomic
-from ctgpu._structure.surface import Ledger
+from ctgpu._carry.site import unlike
+from ctgpu._files.envelope import Envelope, Saver
+from ctgpu._files.text import PathLike
+from ctgpu._structure.surface import Ledger, Surface
 
-FORMAT, VERSION = "ctgpu optimisation checkpoint", 1
+_ENVELOPE = Envelope("ctgpu optimisation checkpoint", 1, "optimisation")
+_SAME_ENERGY = 2e-6
 
 
 class Visit(NamedTuple):
@@ -30,13 +30,14 @@ class Visit(NamedTuple):
 
 
 class Journal(Ledger):
-    """Without a `path`, as on every MPI rank but the first, it keeps nothing on disk."""
+    """Every MPI rank has one, and only that which `writes` touches the file."""
 
-    def __init__(self, path: PathLike | None, identity: dict[str, Any]) -> None:
+    def __init__(self, path: PathLike, identity: dict[str, Any], writes: bool = True) -> None:
         super().__init__()
-        self.path, self._identity = path, json.loads(json.dumps(identity))
+        self.path, self._identity, self._writes = path, identity, writes
         self.visits: list[Visit] = []
-        self._warned = False
+        self._reference: dict[str, Any] | None = None
+        self._saver = Saver()
 
     def progress(self, done: int, total: int) -> None:
         if done:
@@ -44,56 +45,43 @@ class Journal(Ledger):
 
     def save(self) -> None:
         """Replace the file in one step. If that fails, the old one stays and the work goes on."""
-        if self.path is None:
-            return
-        content = {
-            "identity": self._identity,
-            "steps": [[np.asarray(x).tolist() for x in visit] for visit in self.visits],
-            "energies": self.energies,
-        }
-        head = {"format": FORMAT, "version": VERSION, "sha256": _digest(content)}
-        try:
-            with atomic(self.path) as temporary:
-                temporary.write_text(json.dumps(head | content), encoding="utf-8")
-        except (OSError, InputError) as error:
-            if not self._warned:
-                warn(f"Progress could not be saved to {self.path} ({error}). The work goes on.")
-            self._warned = True
+        if self._writes:
+            content = {
+                "identity": self._identity,
+                "reference": self._reference,
+                "steps": [[np.asarray(x).tolist() for x in visit] for visit in self.visits],
+                "energies": self.energies,
+            }
+            with self._saver.trying("Progress", self.path):
+                _ENVELOPE.write_json(self.path, content)
 
-    def load(self, discard_other: bool = False) -> None:
-        """Take what an earlier run of the same optimisation saved. Any other file is refused.
+    def read(self) -> dict[str, Any]:
+        """What an earlier run with the same identity saved, for `take`. Other files are refused."""
+        if not Path(self.path).exists():
+            return {}
+        with _ENVELOPE.reading_json(self.path) as saved:
+            _ENVELOPE.require_own(self.path, saved["identity"], self._identity)
+            return {
+                "visits": [Visit(np.array(x), e, np.array(g)) for x, e, g in saved["steps"]],
+                "energies": dict(saved["energies"]),
+                "_reference": saved.get("reference"),
+            }
 
-        With `discard_other`, the checkpoint of another optimisation is passed over instead.
+    def take(self, content: dict[str, Any]) -> None:
+        vars(self).update(content)
+
+    def bind(self, surface: Surface) -> None:
+        """Refuse what was taken, unless it is of the reference that `surface` starts from.
+
+        An identity cannot tell, as orbitals and states may come from a file. An older journal has
+        no fingerprint, and is known by its first energy.
         """
-        if self.path is None or not Path(self.path).exists():
-            return
-        path, cure = self.path, "remove it, or choose another `checkpoint`"
-        try:
-            saved = json.loads(Path(path).read_bytes())
-            if saved.pop("format") != FORMAT:
-                raise ValueError("another format")
-            if saved.pop("version") > VERSION:
-                raise InputError(f"{path} was written by a newer ctgpu; upgrade, or {cure}")
-            if saved.pop("sha256") != _digest(saved):
-                raise ValueError("a wrong checksum")
-            ours, theirs = self._identity, saved["identity"]
-            other = [key for key in ours | theirs if theirs.get(key) != ours.get(key)]
-            if other and discard_other:
-                return
-            if other:
-                raise InputError(
-                    f"{path} belongs to another optimisation, which differs in "
-                    f"{', '.join(other)}; {cure}"
-                )
-            self.visits = [Visit(np.array(x), e, np.array(g)) for x, e, g in saved["steps"]]
-            self.energies = saved["energies"]
-        except InputError:
-            raise
-        except (OSError, LookupError, TypeError, ValueError, AttributeError, RecursionError):
-            raise InputError(
-                f"{path} is damaged, or is not the checkpoint of an optimisation; {cure}"
-            ) from None
-
-
-def _digest(content: dict[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+        ours = surface.site.fingerprint()
+        if self._reference is not None:
+            if difference := unlike(self._reference, ours):
+                raise _ENVELOPE.foreign(self.path, difference)
+        elif self.visits and abs(self.visits[0].energy - surface.energy()) > _SAME_ENERGY:
+            raise _ENVELOPE.foreign(self.path, "the energy of its first geometry")
+        elif not self.visits or len(surface.site.states) > 1:
+            self.energies = {}  # they cannot be checked, or their states may have merged
+        self._reference = ours

@@ -1,19 +1,20 @@
-"""Finding a minimum of a surface with geomeTRIC."""
+"""Finding a minimum or a transition state of a surface with geomeTRIC."""
 
 from __future__ import annotations
 
-import logging
 import tempfile
-import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyscf import gto, lib
 
 from ctgpu._arrays import Real
-from ctgpu._errors import BackendError
-from ctgpu._structure.displacements import action
+from ctgpu._errors import ConvergenceError, InputError, warn
+from ctgpu._structure.constraints import Constraints
+from ctgpu._structure.curvature import along
+from ctgpu._structure.displacements import action, internal_motions
+from ctgpu._structure.geometric_library import as_molecule, require_geometric, silenced
 from ctgpu._structure.journal import Journal, Visit
 from ctgpu._structure.surface import Surface
 
@@ -25,42 +26,66 @@ CRITERIA = {
     "convergence_dmax": 4.5e-4,
 }
 """Tighter than geomeTRIC's own, as the frequency of a bond moves by 1 cm⁻¹ in 1e-4 Å."""
+_CONSTRAINED = {"enforce": 0.1, "convergence_cmax": 1e-4}
+"""Constraints are met exactly once they are near."""
+_UPHILL = {"transition": True, "frequency": False, "trust": 0.03, "tmax": 0.1}
+_STIFF = 0.5
+"""In Eh/bohr²: the curvature that is claimed for motions that the search must not take."""
 _SAME_GEOMETRY = 1e-8
 
 
-def require_geometric() -> Any:
-    """The package, or an error that says how to get it."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            import geometric.optimize
-    except ImportError as error:
-        raise BackendError(
-            f"an optimisation needs geomeTRIC: pip install 'ctgpu[optimize]' ({error})"
-        ) from None
-    return geometric
+@dataclass(frozen=True)
+class Goal:
+    """What an optimisation looks for."""
+
+    transition_state: bool = False
+    constraints: Constraints | None = None
+
+    @property
+    def name(self) -> str:
+        return "transition state" if self.transition_state else "minimum"
+
+    def stored(self) -> dict[str, Any]:
+        """For an identity. That of a free minimum has nothing."""
+        lines = self.constraints and self.constraints.lines
+        entries = {"transition_state": self.transition_state, "constraints": lines}
+        return {name: value for name, value in entries.items() if value}
 
 
-def minimise(
-    surface: Surface, journal: Journal, most_steps: int, report: Callable[[int, Visit], None]
+def optimise(
+    surface: Surface,
+    goal: Goal,
+    journal: Journal,
+    most_steps: int,
+    report: Callable[[int, Visit], None],
 ) -> bool:
-    """Move `surface` to a minimum within its symmetry, and say if it got there.
+    """Move `surface` to its goal, within the symmetry that both have, and say if it got there.
 
     `report` sees each geometry with its number from 0. Those that `journal` holds cost only their
     reference, which has to be carried along.
     """
     geometric = require_geometric()
-    mol, count = surface.site.mol, 0
-    start = mol.atom_coords().ravel()
-    projector = np.mean([action(mol, operation) for operation in surface.symmetry()], axis=0)
+    mol, count, operations = surface.site.mol, 0, surface.symmetry()
+    start, held = mol.atom_coords().ravel(), goal.constraints
+    settings = geometric.params.OptParams(
+        maxiter=most_steps,
+        **CRITERIA,
+        **(_CONSTRAINED if held else {}),
+        **(_UPHILL if goal.transition_state else {}),
+    )
+    if held is not None:
+        operations = held.respected(mol, operations)
+    if goal.transition_state:
+        settings.hess_data = _first_hessian(surface, operations)
+    projector = np.mean([action(mol, operation) for operation in operations], axis=0)
 
     def evaluate(coordinates: Real, folder: str) -> dict[str, Any]:
         nonlocal count
         # Rounding errors must not grow until they break the symmetry.
         coordinates = (start + projector @ (coordinates - start)).reshape(-1, 3)
         surface.move(coordinates)
-        held = journal.visits[count : count + 1]
-        if not (held and np.abs(held[0].coordinates - coordinates).max() < _SAME_GEOMETRY):
+        known = journal.visits[count : count + 1]
+        if not (known and np.abs(known[0].coordinates - coordinates).max() < _SAME_GEOMETRY):
             gradient = surface.gradient()
             journal.visits[count:] = [Visit(coordinates, surface.energy(), gradient)]
             journal.save()
@@ -69,24 +94,38 @@ def minimise(
         count += 1
         return {"energy": visit.energy, "gradient": visit.gradient.ravel().copy()}
 
-    molecule = _molecule(geometric, mol)
+    molecule = as_molecule(mol)
     engine = geometric.engine.Engine(molecule)
     engine.calc_new = evaluate
-    internals = geometric.internal.DelocalizedInternalCoordinates(molecule, build=True)
-    settings = geometric.params.OptParams(maxiter=most_steps, **CRITERIA)
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        lib.temporary_env(logging.getLogger("geometric.nifty"), disabled=True),
-    ):
+    with tempfile.TemporaryDirectory() as folder, silenced():
+        internals = _internal_coordinates(geometric, molecule, held)
         try:
             geometric.optimize.Optimize(start.copy(), molecule, internals, engine, folder, settings)
         except geometric.errors.GeomOptNotConvergedError:
             return False
+        except geometric.errors.Error as error:
+            raise ConvergenceError(f"geomeTRIC cannot go on from this geometry: {error}") from None
     return True
 
 
-def _molecule(geometric: Any, mol: gto.Mole) -> Any:
-    molecule = geometric.molecule.Molecule()
-    molecule.elem, molecule.xyzs = list(mol.elements), [mol.atom_coords(unit="Angstrom")]
-    molecule.build_topology()
-    return molecule
+def _internal_coordinates(geometric: Any, molecule: Any, held: Constraints | None) -> Any:
+    build = geometric.internal.DelocalizedInternalCoordinates
+    if held is None:
+        return build(molecule, build=True)
+    try:
+        return build(molecule, build=True, constraints=held.coordinates, cvals=held.values)
+    except (RuntimeError, ValueError, np.linalg.LinAlgError) as error:
+        raise InputError(f"the constraints are not independent, or not defined: {error}") from None
+
+
+def _first_hessian(surface: Surface, operations: list[Real]) -> Real:
+    """The search climbs along its lowest mode, which must therefore keep the symmetry."""
+    motions = internal_motions(surface.site.mol, operations)
+    hessian = along(surface, [motions])[1]
+    rows = motions.reshape(len(motions), -1)
+    if np.linalg.eigvalsh(rows @ hessian @ rows.T)[0] > 0:
+        warn(
+            "no motion that keeps the symmetry has a negative curvature at the first geometry, so "
+            "the search climbs along the softest. A start nearer the barrier is safer"
+        )
+    return hessian + _STIFF * (np.eye(len(hessian)) - rows.T @ rows)

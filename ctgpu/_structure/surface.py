@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import warnings
 from dataclasses import replace
@@ -18,7 +19,7 @@ from ctgpu._driver import pipeline, ranks
 from ctgpu._driver.each import is_each
 from ctgpu._driver.shelf import Shelf
 from ctgpu._equations.amplitudes import Snapshot
-from ctgpu._errors import ConvergenceError, CTWarning, InputError, warn
+from ctgpu._errors import ConvergenceError, CTWarning, InputError, is_integer, warn
 from ctgpu._options import Options
 from ctgpu._result import Result
 from ctgpu._structure.displacements import internal_motions, point_group, respected
@@ -52,16 +53,38 @@ class Surface:
         self, reference: Any, options: Options, precise: bool, ledger: Ledger | None = None
     ) -> None:
         """`precise` is for a surface that is to be differentiated."""
+        self._take(options, precise)
+        self._ledger = ledger
+        self.ledger = ledger or Ledger()
+        with ranks.checked_together(options.comm):
+            self.site = Site.of(reference, options.frozen, options.root)
+        self._latest: tuple[gto.Mole, Snapshot] | None = None
+
+    def _take(self, options: Options, precise: bool) -> None:
         if precise and is_each(options):
             raise InputError('A gradient belongs to one state. Give its `root`, not "each".')
         tolerance = min(options.conv_tol, _TOLERANCE) if precise else options.conv_tol
         self.options = replace(options, checkpoint=None, conv_tol=tolerance)
-        self.ledger = ledger or Ledger()
-        with ranks.checked_together(options.comm):
-            self.site = Site.of(reference, options.frozen, options.root)
+        self._asked, self._precise = options, precise
         self._shelf = Shelf()
         self._result: Result | None = None
-        self._latest: tuple[gto.Mole, Snapshot] | None = None
+
+    def with_options(self, options: Options, precise: bool) -> Surface:
+        """At the same centre. Frozen orbitals and a root that are not changed stay followed."""
+        before = self._asked
+        if repr(options) == repr(before) and self._precise >= precise:
+            return self
+        other = copy.copy(self)
+        other._take(options, precise)
+        other.ledger, other._ledger = Ledger(), None
+        root = self.site.root
+        if options.root != before.root:
+            root, other._latest = (options.root if is_integer(options.root) else None), None
+        other.site = replace(self.site, root=root)
+        if repr(options.frozen) != repr(before.frozen):
+            with ranks.checked_together(options.comm):
+                other.site = Site.of(self.site.reference, options.frozen, root)
+        return other
 
     def move(self, coordinates: Real) -> None:
         """Go to coordinates in bohr, with a warning if the reference changes on the way."""
@@ -80,6 +103,7 @@ class Surface:
                 if reordering := site.likeness.reordering(self.site.root):
                     warn(reordering)
         self.site, self._result = site, None
+        self.ledger = self._ledger or Ledger()
 
     def solve(self) -> Result:
         """The result at the centre."""

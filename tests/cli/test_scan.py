@@ -112,7 +112,7 @@ def test_a_dry_run_lists_the_points_and_writes_nothing(shell):
         ("--distances 1 --plot curve.doc", "picture format"),
         ("--distances 1 -o absent/curve", "does not exist"),
         ("--distances 1 --frozen 1", "--frozen"),
-        ("--distances 1 --checkpoint n2.xyz", "not the checkpoint of a scan"),
+        ("--distances 1 --checkpoint n2.xyz", "not a checkpoint"),
     ],
 )
 def test_a_mistake_gets_its_cause_and_exit_code_2(shell, flags, cause):

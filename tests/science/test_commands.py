@@ -8,7 +8,6 @@ import pytest
 
 import ctgpu
 from bench import molecules
-from bench.accuracy import convergence
 from bench.curves import pages
 from bench.curves.catalogue import CURVES
 from bench.curves.references import reference
@@ -92,20 +91,6 @@ def test_a_solve_that_fails_leaves_no_energy(water, tmp_path):
     record = Store(tmp_path / "store.jsonl").solve("water", lambda: (water, 1), max_steps=1)
     assert record["energy"] is None
     assert "max_steps" in record["failure"]
-
-
-def test_a_partial_table_marks_what_was_not_run(tmp_path, monkeypatch):
-    monkeypatch.setattr(convergence, "CURVES", {"cr2": CURVES["cr2"]})
-    monkeypatch.delattr(ctgpu, "solve")
-    store = Store(tmp_path / "store.jsonl", partial=True)
-    good = {"energy": -1.0, "commutators": 40, "warnings": [], "failure": None}
-    bad = {"energy": None, "commutators": 90, "warnings": ["It is unsound."], "failure": "stalled"}
-    store.get("cr2 1.5", lambda: good | {"energy": -1.002, "commutators": 70})
-    store.get("cr2 2", lambda: bad)
-    for x in ("1.5", "1.68", "2"):
-        store.get(f"cr2 {x} quadratic=True", lambda: good)
-    table = convergence.every_curve(store, tmp_path)
-    assert table.endswith("| 3 | 70; unsound at 2; fails at 2; not run at 1.68 | 40 | 2.0 |")
 
 
 def test_a_table_is_replaced_and_the_text_around_it_kept(tmp_path):

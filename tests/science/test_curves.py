@@ -13,7 +13,7 @@ from bench.paper.published import TABLES
 pytestmark = pytest.mark.filterwarnings("error::ctgpu.CTWarning")
 
 UNSOUND = {"cr2", *LARGE_BASES, *METALS}
-"""Where L-CTSD may fail: see docs/accuracy.md."""
+"""Where L-CTSD may fail: see docs/validation/accuracy.md."""
 SOLVES = [(name, True) for name in CURVES] + [(x, False) for x in CURVES if x not in UNSOUND]
 
 

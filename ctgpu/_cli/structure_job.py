@@ -1,0 +1,113 @@
+"""What `ctgpu optimize` and `ctgpu frequencies` share: the input, the surface and the restart."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ctgpu._cli import inputs, request
+from ctgpu._cli.preview import Spaces
+from ctgpu._cli.request import Given
+from ctgpu._cli.terminal import Terminal
+from ctgpu._driver import ranks
+from ctgpu._driver.each import is_each
+from ctgpu._errors import InputError
+from ctgpu._scan.identity import identity_of
+from ctgpu._structure.displacements import point_group
+from ctgpu._structure.effort import Effort
+from ctgpu._structure.journal import Journal
+from ctgpu._structure.surface import Surface
+
+
+class ShownJournal(Journal):
+    """Shows each displacement as it saves it."""
+
+    def __init__(self, path: Path, identity: dict[str, Any], terminal: Terminal) -> None:
+        super().__init__(path, identity, terminal.speaks)
+        self._terminal, self.stage = terminal, "step 0"
+
+    def progress(self, done: int, total: int) -> None:
+        super().progress(done, total)
+        if done < total:
+            self._terminal.status(f"{self.stage}: displacement {done + 1}/{total}")
+
+
+class StructureJob:
+    """One state of a molecule whose atoms are to move. Making one runs no more than the SCF."""
+
+    def __init__(self, given: Given, terminal: Terminal, comm: Any) -> None:
+        self._given, self._terminal = given, terminal
+        path, self.options = given["file"], request.options(given, comm)
+        several = self.options.root is None and request.recipe(given, True).states > 1
+        if is_each(self.options) or several:
+            raise InputError(
+                "a structure belongs to one state; choose it with `root`, counting from 0"
+            )
+        if (kind := inputs.kind_of(path)) == inputs.FCIDUMP:
+            raise InputError(f"a structure needs atoms, and {path} is {kind}")
+        request.check_backend(given)
+        terminal.status(f"Reading {path}" + " and running the SCF" * (kind == inputs.XYZ))
+        self._source = source = inputs.load(path, kind, {"casscf": True} | given, self.options)
+        self.spaces = Spaces(source.start, source.recipe, self.options, kind != inputs.XYZ)
+        self.mol = source.start.mf.mol
+        self.spaces.frozen()
+        if self.mol.natm < 2 or not self.mol.atom_charges().all():
+            raise InputError("a structure needs two or more atoms, and no ghost among them")
+        self.identity = identity_of([self.mol], None, source.recipe, self.options)
+        self.effort = Effort.count(self.mol, point_group(self.mol))
+
+    def on_first(self, work: Any) -> Any:
+        """What the first MPI rank returns or raises, on all of them."""
+        with ranks.joined(self.options.comm) as team:
+            return team.on_first(work)
+
+    def journal(self, path: Path, task: dict[str, Any]) -> ShownJournal:
+        """With what the same job has saved, unless it is to start afresh."""
+        journal = ShownJournal(path, self.identity | task, self._terminal)
+        if not self._given.get("overwrite"):
+            with replaceable():
+                journal.take(self.on_first(journal.read))
+        return journal
+
+    def surface(self, journal: Journal) -> Surface:
+        """Converge the reference, and see that the journal is of it."""
+        self._terminal.status(f"Solving the {self.spaces.method}")
+        surface = Surface(self._source.converge(), self.options, precise=True, ledger=journal)
+        self.spaces = replace(self.spaces, start=self._source.start)
+        with replaceable():
+            journal.bind(surface)
+        if journal.visits or journal.energies:
+            steps = f": {len(journal.visits)} steps done" * bool(journal.visits)
+            self._terminal.line(f"Resuming from {journal.path}{steps}")
+        return surface
+
+    def is_more_work(self, surface: Surface) -> bool:
+        """Count the solves again, for the state that was found."""
+        expected, self.effort = self.effort, Effort.of(surface)
+        return self.effort != expected
+
+
+@contextmanager
+def replaceable() -> Iterator[None]:
+    """Add the flags to the advice of a refusal of a stored file."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(
+            f"{error} Or choose another name with --output, or replace it with --overwrite"
+        ) from None
+
+
+@contextmanager
+def resumable(checkpoint: Path, given: Given) -> Iterator[None]:
+    """Have Ctrl-C say how to resume."""
+    try:
+        with request.resumable(checkpoint):
+            yield
+    except KeyboardInterrupt as stop:
+        if given.get("overwrite") and str(stop):
+            raise KeyboardInterrupt(f"{stop}, but without --overwrite") from None
+        raise
