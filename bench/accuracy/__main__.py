@@ -1,26 +1,30 @@
-"""Write the tables and plots of docs/accuracy.md and docs/effective-hamiltonian.md.
+"""Write the tables and plots of docs/validation/accuracy.md and docs/effective-hamiltonian.md.
 
 Each result is stored as it comes, so the command can be interrupted and started again.
 """
 
 from __future__ import annotations
 
-from bench.accuracy import benchmarks, convergence, dipoles, ground, lean, states
+from bench.accuracy import benchmarks, comparison, convergence, dipoles, ground, lean, states
 from bench.curves import pages
 from bench.curves.store import command_line
 
+_ACCURACY = "validation/accuracy.md"
 PARTS = {
-    "fci": ("accuracy.md", ground.methods),
-    "curves": ("accuracy.md", benchmarks.curves),
-    "atoms": ("accuracy.md", benchmarks.atoms),
-    "h10": ("accuracy.md", benchmarks.chain),
-    "metals": ("accuracy.md", benchmarks.metals),
-    "lean": ("accuracy.md", lean.errors),
-    "smoothness": ("accuracy.md", ground.smoothness),
-    "variants": ("accuracy.md", ground.as_published),
-    "relax": ("accuracy.md", ground.relaxation),
-    "contraction": ("accuracy.md", ground.contraction),
-    "convergence": ("accuracy.md", convergence.every_curve),
+    "overview": (_ACCURACY, comparison.overview),
+    "worse": (_ACCURACY, comparison.worse),
+    "presets": (_ACCURACY, comparison.presets),
+    "fci": (_ACCURACY, ground.methods),
+    "curves": (_ACCURACY, benchmarks.curves),
+    "atoms": (_ACCURACY, benchmarks.atoms),
+    "h10": (_ACCURACY, benchmarks.chain),
+    "metals": (_ACCURACY, benchmarks.metals),
+    "lean": (_ACCURACY, lean.errors),
+    "smoothness": (_ACCURACY, ground.smoothness),
+    "variants": (_ACCURACY, ground.as_published),
+    "relax": (_ACCURACY, ground.relaxation),
+    "contraction": (_ACCURACY, ground.contraction),
+    "convergence": (_ACCURACY, convergence.every_curve),
     "lif": ("effective-hamiltonian.md", states.crossing),
     "ch2": ("effective-hamiltonian.md", states.low_states),
     "dipole": ("effective-hamiltonian.md", dipoles.dipoles),

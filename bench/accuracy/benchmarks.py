@@ -7,7 +7,7 @@ from pathlib import Path
 from bench.curves import pages
 from bench.curves.catalogue import CURVES
 from bench.curves.pages import milli, number, span
-from bench.curves.store import METHODS, Record, Store
+from bench.curves.store import METHODS, Store
 from bench.paper.published import TABLES
 from tests import data
 
@@ -26,6 +26,8 @@ def curves(store: Store, docs: Path) -> str:
     for name, (benchmark, exact) in known.items():
         both = [store.along(name, exact, **options) for options in METHODS.values()]
         points = [x for x in exact if all(x in records for records in both)]
+        if not points:
+            continue
         ends = " to ".join(dict.fromkeys(f"{x:g}" for x in points[:1] + points[-1:]))
         errors = ([milli(records[x]["energy"], exact[x]) for x in points] for records in both)
         rows.append([f"{CURVES[name].title} = {ends}", benchmark, *(span(e, 1) for e in errors)])
@@ -69,11 +71,7 @@ def metals(store: Store, docs: Path) -> str:
     for name in ("cr2", "fe-h2o6-quintet", "fe-h2o6-singlet"):
         curve = CURVES[name]
         both = [store.along(name, curve.points, **options) for options in METHODS.values()]
-        for x, record in both[-1].items():
-            energies = (_total(records.get(x)) for records in both)
-            rows.append([f"{curve.title} = {x:g}", number(record["e_ref"], 5), *energies])
+        for x in (x for x in curve.points if all(x in records for records in both)):
+            energies = [both[0][x]["e_ref"], *(records[x]["energy"] for records in both)]
+            rows.append([f"{curve.title} = {x:g}", *(number(energy, 5) for energy in energies)])
     return pages.table(["Eh", "CASSCF", *METHODS], rows)
-
-
-def _total(record: Record | None) -> str:
-    return number(record["energy"], 5) if record else pages.NOT_RUN

@@ -17,14 +17,14 @@ _TROUBLES = {
 
 
 def every_curve(store: Store, docs: Path) -> str:
-    """Both methods from cold starts, with the default thresholds."""
+    """Both methods from cold starts, with the default thresholds. A curve is whole or left out."""
     rows = []
     for name, curve in CURVES.items():
         both = [store.along(name, curve.points, **options) for options in METHODS.values()]
         plain, corrected = both
-        shifts = [
-            milli(corrected[x]["energy"], plain[x]["energy"]) for x in plain if x in corrected
-        ]
+        if any(len(records) < len(curve.points) for records in both):
+            continue
+        shifts = [milli(corrected[x]["energy"], plain[x]["energy"]) for x in plain]
         shifts = [shift for shift in shifts if shift is not None]
         ends = " to ".join(dict.fromkeys(f"{curve.points[k]:g}" for k in (0, -1)))
         rows.append(
@@ -32,22 +32,19 @@ def every_curve(store: Store, docs: Path) -> str:
                 f"`{name}`",
                 f"{curve.title} = {ends}",
                 len(curve.points),
-                *(_outcome(records, curve.points) for records in both),
+                *(_outcome(records) for records in both),
                 span(shifts, 1) if shifts else "",
             ]
         )
     return pages.table(["name", "curve", "points", *METHODS, "shift (mEh)"], rows, labels=2)
 
 
-def _outcome(records: dict[float, Record], points: tuple[float, ...]) -> str:
+def _outcome(records: dict[float, Record]) -> str:
     """The commutators of the solves that converged, and then any trouble."""
-    if not records:
-        return pages.NOT_RUN
     counts = [record["commutators"] for record in records.values() if not record["failure"]]
     found = {word: [x for x in records if has(records[x])] for word, has in _TROUBLES.items()}
-    found[pages.NOT_RUN] = [x for x in points if x not in records]
     troubles = [
-        word + f" at {', '.join(f'{x:g}' for x in places)}" * (len(places) < len(points))
+        word + f" at {', '.join(f'{x:g}' for x in places)}" * (len(places) < len(records))
         for word, places in found.items()
         if places
     ]

@@ -13,6 +13,7 @@ from bench.curves.store import METHODS, Store
 from tests import data
 
 Variants = dict[str, dict[str, Any]]
+_WITH_TRIPLES = METHODS | {"L-CTSD(QT)": {"triples": True}}
 _FORMULAS = {"h2o": "H₂O", "hf": "HF", "oh": "OH", "n2": "N₂"}
 
 
@@ -41,7 +42,7 @@ def _against_fci(
 
 
 def methods(store: Store, docs: Path) -> str:
-    return _against_fci(store, docs, METHODS, "fci", n2_to=np.inf)
+    return _against_fci(store, docs, _WITH_TRIPLES, "fci", n2_to=np.inf)
 
 
 def as_published(store: Store, docs: Path) -> str:
@@ -74,7 +75,7 @@ def smoothness(store: Store, docs: Path) -> str:
     """Third differences of the correlation energy of N2, in steps of 0.02 Å."""
     grid = np.linspace(1.0, 1.62, 32).round(2)
     lean = {f"lean {label}": options | {"lean": True} for label, options in METHODS.items()}
-    variants = METHODS | lean | {'`truncation="paper"`': {"truncation": "paper"}}
+    variants = _WITH_TRIPLES | lean | {'`truncation="paper"`': {"truncation": "paper"}}
     figure, (curve, differences) = pages.panels(2)
     rows = []
     for label, options in variants.items():

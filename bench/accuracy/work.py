@@ -110,10 +110,14 @@ def _determinant(atoms: str, spin: int, basis: str) -> Reference:
     return mf, chemcore(mol)
 
 
+def geometries() -> dict[str, tuple[int, str]]:
+    """The unpaired electrons and the atoms of each species."""
+    return json.loads(Path(__file__).with_name("geometries.json").read_text("utf-8"))["values"]
+
+
 @cache
 def _species(name: str) -> System:
-    known = json.loads(Path(__file__).with_name("geometries.json").read_text("utf-8"))
-    spin, atoms = known["values"][name]
+    spin, atoms = geometries()[name]
     return System(f"{name} in cc-pVTZ", partial(_determinant, atoms, spin, "cc-pvtz"))
 
 
