@@ -1,4 +1,4 @@
-"""Write the tables of docs/excited-states.md.
+"""Write the tables of docs/validation/excitations.md.
 
 Each result is stored as it comes, so the command can be interrupted and started again.
 """
@@ -70,7 +70,7 @@ def main() -> None:
     parts = {"quest": each, "shared": shared}
     chosen, store, docs = command_line(__doc__, list(parts))
     for part in chosen:
-        pages.fill(docs / "excited-states.md", part, parts[part](store))
+        pages.fill(docs / "validation" / "excitations.md", part, parts[part](store))
 
 
 if __name__ == "__main__":
