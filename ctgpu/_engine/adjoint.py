@@ -17,6 +17,7 @@ from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
+from ctgpu._engine.plan import Plan
 from ctgpu._engine.tensors import Block, Chunk, Record, Tensor
 from ctgpu._engine.terms import Node, Product, Recast, Sum, Term, Weight
 
@@ -150,3 +151,22 @@ def _transposed(term: Term, bar: Sum) -> Sum:
     for axis, weight in term.weights:
         share = weight[axes[axis]] * share
     return share
+
+
+def adjoint_plan(plan: Plan, varied: Collection[str], opening: Opening | None = None) -> Plan:
+    """The plan that adds to the bars of some of a plan's records, and to that of an `opening`.
+
+    It takes what the plan reads under the same names, each bar as `name_bar`, and `opening_bar`.
+    """
+    written = {block.chunk for tensor in plan.outputs for block in tensor.blocks}
+    adjoint = Adjoint(plan.outputs, [plan.records[name] for name in varied], opening)
+    records = {}
+    for name, record in plan.records.items():
+        is_output = not written.isdisjoint(record.chunks)
+        if not is_output:
+            records[name] = record
+        if is_output or name in varied:
+            records[f"{name}_bar"] = adjoint.bar(record)
+    if opening is not None:
+        records["opening_bar"] = Record([opening.bar.blocks[0].chunk])
+    return Plan(records, adjoint.outputs, plan.tiling, plan.rank, accumulate=True)

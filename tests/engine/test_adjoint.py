@@ -28,10 +28,11 @@ PRODUCTS = [
 
 
 def run(records, outputs, arrays, tiling):
-    plan = Plan(records, outputs, tiling, accumulate=True)
+    names = [f"part{k}" for k in range(len(records))]
+    plan = Plan(dict(zip(names, records, strict=True)), outputs, tiling, accumulate=True)
     machine = Machine(NumpyBackend(), Team())
     machine.reserve(8 * plan.scratch, 8 * plan.kept)
-    machine.run(plan, np.float64, *arrays)
+    machine.run(plan, np.float64, **dict(zip(names, arrays, strict=True)))
 
 
 class World:
