@@ -1,0 +1,181 @@
+"""The analytic gradient and the relaxed density, from the solve to the derivative integrals."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyscf.grad import rhf
+
+from ctgpu._arrays import Real
+from ctgpu._backends.base import Array
+from ctgpu._driver import pipeline
+from ctgpu._driver.log import Log
+from ctgpu._equations.effective import turned
+from ctgpu._equations.slabs import FittedVirtuals
+from ctgpu._equations.system import Equations
+from ctgpu._errors import CTWarning
+from ctgpu._gradient.active_bars import ActiveBars
+from ctgpu._gradient.coverage import UncoveredError, density_obstacle, obstacle
+from ctgpu._gradient.exact_forces import ExactDensity
+from ctgpu._gradient.fitted_forces import FittedDensity, WorkingFactors, fitting_molecule
+from ctgpu._gradient.integral_bars import IntegralBars
+from ctgpu._gradient.multipliers import multipliers
+from ctgpu._gradient.response import RelaxedDensities, Response
+from ctgpu._gradient.sweep import Sweep
+from ctgpu._options import Options
+from ctgpu._reference.adapters.from_pyscf import pyscf_source
+from ctgpu._reference.eri.repulsion import Direct, Fitted, Stored
+from ctgpu._reference.eri.working import FittedIntegrals
+from ctgpu._reference.problem import Problem
+from ctgpu._result import Result
+
+_SLACK, _NOISE = 10, 1e-6
+"""The Lagrangian must be stationary to so many times the errors of its equations, plus this."""
+
+
+class Derivatives(NamedTuple):
+    """A solve, and the derivatives of its energy in atomic units."""
+
+    result: Result
+    gradient: Real
+    """`[atom, axis]`."""
+    dipole: Real
+    """With the nuclei, about the origin of the coordinates."""
+    density: Real
+    """The relaxed one-body density over the basis, summed over spin."""
+
+
+def derivatives(reference: Any, options: Options, **how: Any) -> Derivatives:
+    """Solve and differentiate. `how` goes to `pipeline.run`.
+
+    Raises:
+        UncoveredError: For an `obstacle`, or for one that shows only now. Differences may serve.
+    """
+    if reason := obstacle(reference, options):
+        raise UncoveredError(reason)
+    work = _Differentiation(reference, options, with_gradient=True)
+    result = pipeline.run(reference, options, on_solved=work, **how)
+    return Derivatives(result, work.gradient, dipole(reference.mol, work.density), work.density)
+
+
+def relaxed_density(reference: Any, options: Options, **how: Any) -> Real:
+    """Solve, and return the derivative of the energy by the one-electron Hamiltonian."""
+    if reason := density_obstacle(reference, options):
+        raise UncoveredError(reason)
+    work = _Differentiation(reference, options, with_gradient=False)
+    pipeline.run(reference, options, on_solved=work, **how)
+    return work.density
+
+
+def dipole(mol: Any, density: Real) -> Real:
+    """That of the nuclei and a density, in atomic units and about the origin."""
+    with mol.with_common_orig((0, 0, 0)):
+        moments = mol.intor_symmetric("int1e_r")
+    return mol.atom_charges() @ mol.atom_coords() - np.tensordot(moments, density)
+
+
+class _Differentiation:
+    """Is handed the converged equations. All ranks take part, and all get the answer."""
+
+    density: Real
+    gradient: Real
+
+    def __init__(self, reference: Any, options: Options, with_gradient: bool) -> None:
+        self.reference, self.options, self.with_gradient = reference, options, with_gradient
+
+    def __call__(self, equations: Equations, y: Array, problem: Problem) -> None:
+        machine, team, options = equations.machine, equations.machine.team, self.options
+        log = Log(self.reference, options.verbose, silent=team.rank > 0).info
+        with machine.clock("gradient"):
+            with team.together(), warnings.catch_warnings():
+                warnings.simplefilter("ignore", CTWarning)  # the solve has given them
+                self.source = pyscf_source(self.reference, None)
+                root = options.root if isinstance(options.root, int | np.integer) else 0
+                response = Response(self.source, problem, int(root))
+                correlated = self._density_of(problem, equations)
+            fock_bar, bars = self._swept(equations, y, problem, correlated, response, log)
+            moved = sum(team.gather(correlated.orbital_derivative()))
+            tolerance = options.conv_tol / 10
+            relaxed = team.on_first(lambda: response.relaxed(fock_bar, moved, bars, tolerance))
+            log(f"  the Lagrangian is stationary to {relaxed.asymmetry:.1e}")
+            if not relaxed.asymmetry < _SLACK * (options.conv_tol + response.error) + _NOISE:
+                raise UncoveredError(
+                    "the energy depends on a choice of orbitals that the reference leaves open "
+                    f"(by {relaxed.asymmetry:.1e} Eh per radian)"
+                )
+            self.density = relaxed.one_body
+            if self.with_gradient:
+                self.gradient = sum(team.gather(self._forces(correlated, relaxed, team.rank == 0)))
+
+    def _density_of(self, problem: Problem, equations: Equations) -> ExactDensity | FittedDensity:
+        """An empty density for the integrals of the correlation."""
+        mol, repulsion = self.source.mol, self.source.repulsion
+        if isinstance(problem.integrals, FittedIntegrals):
+            return FittedDensity(mol, fitting_molecule(problem.integrals.build().with_df))
+        assert isinstance(repulsion, Stored | Direct)
+        return ExactDensity(mol, repulsion, problem.orbitals, equations.plans.orbitals)
+
+    def _swept(
+        self,
+        equations: Equations,
+        y: Array,
+        problem: Problem,
+        correlated: ExactDensity | FittedDensity,
+        response: Response,
+        log: Callable[[str], None],
+    ) -> tuple[Real, list[Real]]:
+        """Fill the density. Returns the bars of the Fock matrix and of the active densities."""
+        machine, plans, options = equations.machine, equations.plans, self.options
+        sweep = Sweep(equations, y, options.conv_tol / 10)
+        z = multipliers(sweep, options.conv_tol, log)
+        target, virtuals = correlated, None
+        if isinstance(target, FittedDensity):
+            assert isinstance(plans.virtuals, FittedVirtuals) and plans.shape.fitting is not None
+            target = WorkingFactors(target, problem.orbitals, plans.orbitals)
+            target.turns = machine.team.share(target.adapted(plans.shape.fitting))
+            flat = np.concatenate([target.block(block.layout) for block in plans.virtuals.blocks])
+            virtuals = [machine.backend.upload(flat.astype(sweep.dtype, copy=False))]
+        bars = sweep.everything(z, virtuals, bool(response.varied))
+        active: list[Real] = []
+        if response.varied:
+            residual = sweep.slope(sweep.total, 1.0)
+            active = ActiveBars(sweep, problem, options).gathered(y, z, bars, residual)
+        del sweep
+        integrals = IntegralBars(machine, plans, bars.operator, bars.virtuals)
+        integrals.add_to(target)
+        if isinstance(target, WorkingFactors):
+            target.hand_over()
+        c = problem.orbitals
+        return c @ integrals.fock() @ c.T, [turned(x, problem.active_rotation) for x in active]
+
+    def _forces(
+        self, correlated: ExactDensity | FittedDensity, relaxed: RelaxedDensities, first: bool
+    ) -> Real:
+        """(L9) This rank's share of the gradient. The `first` has all that is the reference's."""
+        mol, repulsion = self.source.mol, self.source.repulsion
+        if not first:
+            return correlated.forces(None)
+        own = correlated
+        if isinstance(repulsion, Fitted):
+            auxmol = fitting_molecule(repulsion.with_df)
+            assert isinstance(correlated, FittedDensity)
+            if not _same_functions(auxmol, correlated.auxmol):
+                own = FittedDensity(mol, auxmol)
+        elif isinstance(correlated, FittedDensity):
+            own = ExactDensity(mol, Direct(mol), np.zeros((mol.nao, 0)), None)
+        gradient = own.forces(relaxed.separable)
+        if own is not correlated:
+            gradient += correlated.forces(None)
+        mf = getattr(self.reference, "_scf", self.reference)
+        by_atom, overlap = rhf.Gradients(mf).hcore_generator(mol), mol.intor("int1e_ipovlp")
+        for atom, (*_, start, stop) in enumerate(mol.aoslice_by_atom()):
+            gradient[atom] += np.tensordot(by_atom(atom), relaxed.one_body)
+            gradient[atom] += 2 * np.tensordot(overlap[:, start:stop], relaxed.weighted[start:stop])
+        return gradient + rhf.grad_nuc(mol)
+
+
+def _same_functions(first: Any, second: Any) -> bool:
+    return all(np.array_equal(getattr(first, x), getattr(second, x)) for x in ("_bas", "_env"))

@@ -1,0 +1,67 @@
+"""The multipliers of the amplitude equations: (L2)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from ctgpu._backends.base import Array
+from ctgpu._gradient.coverage import UncoveredError
+from ctgpu._gradient.sweep import Sweep
+from ctgpu._solver.gmres import Gmres
+
+_FORCING = 0.03
+"""How far the solver's approximate Jacobian is asked to lower the residual."""
+_DRESSINGS = (0.6, 1.0)
+"""Of that Jacobian: the nearest to the exact one, and the safest near a soft mode."""
+_DEPTH, _MOST_STEPS = 16, 40
+
+
+class _Transposed:
+    """The equations as GMRES sees them, with the transpose of their approximate Jacobian."""
+
+    def __init__(self, sweep: Sweep, dressing: float) -> None:
+        self.sweep, self.operator = sweep, sweep.dressed(dressing)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.sweep.equations, name)
+
+    def jacobian(self, out: Array, x: Array) -> None:
+        self.sweep.approximately(out, x, self.operator)
+
+
+def multipliers(sweep: Sweep, tolerance: float, log: Callable[[str], None]) -> Array:
+    """`z` with `(J + σ)ᵀ z = -∂E/∂y`, by generalised conjugate residuals.
+
+    Each direction comes from the solver's approximate Jacobian, and each exact product from a
+    sweep. The directions shrink, so the sweeps get shorter.
+    """
+    eq = sweep.equations
+    z, r = eq.vector(), eq.vector()
+    eq.combine(z, [], [])
+    sweep.stationarity(r, z, True, tolerance)
+    model, dressing = _Transposed(sweep, _DRESSINGS[0]), _DRESSINGS[0]
+    gmres = Gmres(model, _DEPTH)
+    steps: list[Array] = []
+    products: list[Array] = []
+    while not (norm := float(eq.dots(r, [r])[0]) ** 0.5) < tolerance:
+        log(f"  multipliers: residual {norm:.2e}")
+        if len(steps) == _MOST_STEPS:
+            raise UncoveredError(f"the multipliers stall at a residual of {norm:.1e}")
+        step, product, target = eq.vector(), eq.vector(), max(_FORCING * norm, 0.3 * tolerance)
+        if gmres.solve(step, r, norm, target) > 2 * target and dressing != _DRESSINGS[1]:
+            model.operator = sweep.dressed(dressing := _DRESSINGS[1])
+            gmres.solve(step, r, norm, target)
+        sweep.stationarity(product, step, False, 0.3 * tolerance)
+        overlaps = -eq.dots(product, products) if products else []
+        eq.combine(product, [1.0, *overlaps], [product, *products])
+        eq.combine(step, [1.0, *overlaps], [step, *steps])
+        square, along = eq.dots(product, [product, r])
+        if not square > 0:
+            raise UncoveredError("the Jacobian is singular")
+        for vector, kept in ((step, steps), (product, products)):
+            kept.append(eq.vector(sweep.dtype))
+            eq.combine(kept[-1], [square**-0.5], [vector])
+        eq.combine(z, [1.0, -along / square], [z, step])
+        eq.combine(r, [1.0, -along / square], [r, product])
+    return z
