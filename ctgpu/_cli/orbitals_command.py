@@ -27,8 +27,10 @@ from ctgpu._summary import orbital_table
 OUTPUTS = ("write_molden", "plot_orbitals")
 _FRONTIER = 6
 """So many filled orbitals are listed, and so many empty ones."""
-_ALWAYS = {"n", "π", "π*", "d", "f"}
+_ALWAYS = {"π", "π*", "d", "f"}
 """Orbitals of these kinds are listed wherever they lie."""
+_SHALLOW = 0.25
+"""In hartree: lone pairs are listed down to this far below the last filled orbital."""
 _DEGENERATE = 1e-6
 _MOST_DRAWN = 60
 
@@ -70,7 +72,7 @@ def run_orbitals(given: Given, terminal: Terminal, comm: Any) -> int:
         check_orbital_files(given, start, needs_active=False)
         orbitals, atoms = np.asarray(mf.mo_coeff), FreeAtoms(mf.mol)
         occupations = _occupations(path, kind, mf)
-        rows = _rows(mf, atoms, orbitals, occupations, mf.mo_energy, 1)
+        rows = _rows(mf, atoms, orbitals, occupations, mf.mo_energy)
         listed = _listed(given, rows, start.chosen or ())
         data: dict[str, Any] = {
             "reference": describe(mf.mol, source.recipe),
@@ -83,7 +85,7 @@ def run_orbitals(given: Given, terminal: Terminal, comm: Any) -> int:
         if source.recipe.has_active_space:
             data["active"] = _active_rows(start, atoms, rows, occupations)
             size = f"{sum(start.n_electrons)} electrons in {start.n_active} orbitals"
-            origin = "new combinations" if start.chosen is None else _numbers(start.chosen)
+            origin = "new combinations of those" if start.chosen is None else _numbers(start.chosen)
             lines += ["", f"  the active space starts as {size}: {origin}"]
             lines += orbital_table(data["active"])
             drawn = drawn if "show" in given else (start.orbitals[:, start.active], data["active"])
@@ -107,13 +109,13 @@ def _occupations(path: Path, kind: str, mf: Any) -> Real:
 
 
 def _rows(
-    mf: Any, atoms: FreeAtoms, orbitals: Real, occupations: Real, energies: Real, first: int
+    mf: Any, atoms: FreeAtoms, orbitals: Real, occupations: Real, energies: Real
 ) -> list[dict[str, Any]]:
     names = irrep_names(mf.mol) if mf.mol.symmetry else {}
     rows = []
     for k, irrep in enumerate(irreps_of(mf, orbitals).tolist()):
         composition = atoms.composition(orbitals[:, k])
-        shown = Shown(first + k, names.get(irrep), float(occupations[k]), composition)
+        shown = Shown(k + 1, names.get(irrep), float(occupations[k]), composition)
         rows.append(shown.as_dict() | {"energy": float(energies[k])})
     return rows
 
@@ -127,7 +129,7 @@ def _active_rows(
     active = start.orbitals[:, start.active]
     weights = (active.T @ start.metric @ np.asarray(start.mf.mo_coeff)) ** 2
     means = weights @ occupations, weights @ start.mf.mo_energy
-    return _rows(start.mf, atoms, active, *means, start.n_core + 1)
+    return _rows(start.mf, atoms, active, *means)
 
 
 def _listed(given: Given, rows: list[dict[str, Any]], chosen: tuple[int, ...]) -> Index:
@@ -140,6 +142,8 @@ def _listed(given: Given, rows: list[dict[str, Any]], chosen: tuple[int, ...]) -
     order = np.argsort(energies, kind="stable")
     filled, empty = order[occupations[order] == 2], order[occupations[order] == 0]
     wanted = np.array([row["kind"] in _ALWAYS for row in rows]) | (occupations % 2 != 0)
+    is_shallow = energies > energies[filled].max(initial=-np.inf) - _SHALLOW
+    wanted |= is_shallow & [row["kind"] == "n" for row in rows]
     wanted[[*filled[-_FRONTIER:], *empty[:_FRONTIER], *chosen]] = True
     return np.flatnonzero((np.abs(energies[:, None] - energies[wanted]) < _DEGENERATE).any(axis=1))
 

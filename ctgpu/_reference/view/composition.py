@@ -190,7 +190,7 @@ class FreeAtoms:
     def _is_diffuse(self, orbital: Real) -> bool:
         centre = self._r @ orbital @ orbital
         nuclei = ((self._places - self._places.mean(axis=0) - centre) ** 2).sum(axis=1)
-        return bool(orbital @ self._r2 @ orbital - centre @ centre > nuclei.mean() + _DIFFUSE)
+        return bool(orbital @ self._r2 @ orbital - centre @ centre > nuclei.max() + _DIFFUSE)
 
 
 def ranges(numbers: tuple[int, ...] | list[int]) -> str:
