@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from html import escape
 from math import isfinite
@@ -39,6 +39,19 @@ class NaturalCut(NamedTuple):
     total: int
 
 
+@dataclass(eq=False)
+class OneBody:
+    """The relaxed density over the basis and the dipole moment in e·bohr, once they are known."""
+
+    density: NDArray[np.float64] | None = None
+    dipole: NDArray[np.float64] | None = None
+    compute: Callable[[OneBody], None] | None = None
+    """Sets both, or raises an `InputError` that says why it cannot. A pickle leaves it out."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"compute": None}
+
+
 @dataclass(frozen=True, eq=False)
 class Details:
     """What the methods of a result work from. It holds no PySCF object and no device memory."""
@@ -67,6 +80,7 @@ class Details:
     parts: Mapping[str, float] = field(default_factory=dict)
     """Named additive parts of the correlation energy, in the order in which they are shown."""
     natural_virtuals: NaturalCut | None = None
+    one_body: OneBody = field(default_factory=OneBody)
     portrait: Portrait | None = None
     """The reference. It is set last, by `Result._portrayed`."""
     root: int | None = None
@@ -159,6 +173,24 @@ class Result:
         except DivergentSeriesError as error:
             raise ConvergenceError(str(error), self) from None
         return values if values.ndim else float(values)
+
+    def make_rdm1(self) -> NDArray[np.float64]:
+        """The relaxed one-body density over the atomic orbitals, summed over spin.
+
+        It is the derivative of `e_tot` by the one-electron Hamiltonian, so its moments are those
+        of a finite field. The first call takes a few times as long as the solve, and from then on
+        `summary()` shows the dipole moment.
+        """
+        self._hamiltonian()
+        known = self._details.one_body
+        if known.density is None and known.compute is not None:
+            known.compute(known)
+        if known.density is None:
+            raise InputError(
+                "make_rdm1 needs the result of ctgpu.solve itself, and not a copy of it from a "
+                "file or another process."
+            )
+        return known.density.copy()
 
     def transition_dipoles(self) -> NDArray[np.float64]:
         """`[i, j, xyz]`: the dipole `<i|μ|j>` between any two states of the reference, in e·bohr.
@@ -318,6 +350,7 @@ class Result:
         """For JSON. `docs/formats.md` describes it."""
         plain = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         details, cut = self._details, self._details.natural_virtuals
+        dipole = None if details.solves else details.one_body.dipole
         occupations = np.linalg.eigvalsh(details.state.d1)[::-1].clip(0, 2)
         return {
             "format": "ctgpu result",
@@ -326,6 +359,7 @@ class Result:
             "e_states": list(self.e_states),
             "parts": self.parts,
             "natural_virtuals": cut and cut._asdict(),
+            "dipole": None if dipole is None else dipole.tolist(),
             "label": details.label,
             "method": details.method,
             "orbitals": details.spaces,

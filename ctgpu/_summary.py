@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 from typing import Any
+
+from pyscf.data import nist
 
 Data = dict[str, Any]
 """The dictionary that a result gives for JSON."""
@@ -26,7 +29,7 @@ def summary(result: Data, verbose: bool, numbering: str, doubtful: list[int]) ->
             sections.append(_amplitudes(solve, f"{of} ({numbering})"))
     if verbose:
         sections.append(_timings(result))
-    sections += [_occupations(result), _active_orbitals(result)]
+    sections += [_occupations(result), _active_orbitals(result), _dipole(result)]
     if result["solves"]:
         sections.append(_states(result))
     elif result["states"]:
@@ -129,6 +132,14 @@ def _configurations(state: Data, most: int) -> str:
     return ", ".join(
         f"{x['occupations']} {x['weight']:.0%}" for x in state["configurations"][:most]
     )
+
+
+def _dipole(result: Data) -> list[str]:
+    if result["dipole"] is None:
+        return []
+    debye = [x * nist.AU2DEBYE for x in result["dipole"]]
+    parts = ", ".join(f"{axis} {x:z.4f}" for axis, x in zip("xyz", debye, strict=True))
+    return [f"  relaxed dipole moment {math.hypot(*debye):.4f} debye ({parts})"]
 
 
 def _energies(result: Data) -> list[str]:

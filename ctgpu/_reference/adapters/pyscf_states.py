@@ -94,7 +94,7 @@ def _spin_penalty(root: _Root) -> float:
 def _roots(mc: Any) -> tuple[list[_Root], Real, tuple[float, ...] | None]:
     solver = mc.fcisolver
     nelecas = mc.nelecas
-    if is_integer(nelecas):
+    if is_integer(nelecas) or isinstance(solver, direct_spin1.FCIBase):  # its spin comes first
         nelecas = addons._unpack_nelec(nelecas, getattr(solver, "spin", None))
     averaged = isinstance(solver, StateAverageFCISolver)
     reported = solver.e_states if averaged else mc.e_tot
