@@ -142,3 +142,34 @@ def test_the_room_under_a_ulimit_is_what_can_be_allocated(monkeypatch):
         all_of_it, more, advice = found[flag]
         assert all_of_it and not more
         assert f"`ulimit {flag}` limits this process" in advice
+
+
+SOLVE = """
+import json, resource
+from pyscf import gto, scf
+import ctgpu
+from ctgpu._files import host_memory
+
+water = gto.M(atom="O; H 1 0.96; H 1 0.96 2 104.5", basis="cc-pvtz", verbose=0)
+mf, found = scf.RHF(water).run(), []
+for room in (20e6, 150e6, 1e10):
+    for limit in (1 << 40, None):
+        limit = limit or (1 << 40) - int(host_memory.allowed() - room)
+        resource.setrlimit(resource.RLIMIT_AS, (limit, resource.RLIM_INFINITY))
+    try:
+        result = ctgpu.solve(mf, backend="numpy", max_memory=64000)
+        found.append([result.e_tot, result._stats["predicted_bytes"]])
+    except ctgpu.MemoryLimitError as error:
+        found.append(str(error))
+print(json.dumps(found))
+"""
+
+
+@pytest.mark.thorough
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
+def test_a_solve_keeps_to_a_ulimit_whatever_max_memory_says():
+    run = subprocess.run([sys.executable, "-c", SOLVE], capture_output=True, text=True, check=True)
+    refusal, (energy, tight), (expected, ample) = json.loads(run.stdout)
+    assert "This solve needs" in refusal and "ulimit -v" in refusal
+    assert tight < 150e6 < ample
+    assert energy == pytest.approx(expected, abs=1e-8)

@@ -61,11 +61,26 @@ def _square(n: int) -> Index:
     return pair(np.arange(n)[:, None], np.arange(n))
 
 
-def fitted_factors(backend: Backend, fitted: Fitted, orbitals: Real, n_fitting: int) -> Array:
-    """`Integrals.factors`, on the device."""
+def _for_pairs(backend: Backend, square: Array, orbitals: Real, p: Index, q: Index) -> _TwoIndex:
+    """To the elements `(p[k], q[k])`. The first quarter is the costly one, and takes the `p`."""
+    (heads, i), (tails, j) = (np.unique(each, return_inverse=True) for each in (p, q))
+    return _TwoIndex(backend, square, orbitals[:, heads], orbitals[:, tails], i * len(tails) + j)
+
+
+def fitted_factors(
+    backend: Backend,
+    fitted: Fitted,
+    orbitals: Real,
+    n_fitting: int,
+    pairs: tuple[Index, Index] | None = None,
+) -> Array:
+    """`Integrals.factors`, on the device: for all pairs of orbitals, or for some."""
     n, m = orbitals.shape
-    p, q = np.tril_indices(m)
-    transform = _TwoIndex(backend, backend.upload(_square(n)), orbitals, orbitals, p * m + q)
+    p, q = np.tril_indices(m) if pairs is None else pairs
+    # If every pair has one of a few orbitals, those come first.
+    uses = np.bincount(np.concatenate([p, q]), minlength=m)
+    p, q = np.where(uses[p] >= uses[q], (p, q), (q, p))
+    transform = _for_pairs(backend, backend.upload(_square(n)), orbitals, p, q)
     # Rows stay zero for fitting functions that PySCF drops as linearly dependent.
     factors, start = backend.xp.zeros((n_fitting, len(p))), 0
     for block in fitted.with_df.loop(max(1, _BATCH // n**2)):
@@ -132,9 +147,7 @@ class Halves:
 
     def start(self, p: Index, q: Index) -> None:
         """Hold the rows `(p[k] q[k]|` in place of the others: one pass over the integrals."""
-        (heads, i), (tails, j) = (np.unique(each, return_inverse=True) for each in (p, q))
-        left, right = self.orbitals[:, heads], self.orbitals[:, tails]
-        transform = _TwoIndex(self.backend, self._square, left, right, i * len(tails) + j)
+        transform = _for_pairs(self.backend, self._square, self.orbitals, p, q)
         self._half = None
         self._half, start = self.backend.xp.zeros((len(p), len(self._pairs) + 1)), 0
         for panel in self._panels(again=len(p) >= self.capacity):

@@ -5,12 +5,19 @@ from unittest import mock
 import numpy as np
 import pytest
 
+import ctgpu
+from ctgpu._backends.cpu.numpy_backend import NumpyBackend
 from ctgpu._backends.cuda import costs
 from ctgpu._backends.cuda.cards import A100
 from ctgpu._backends.cuda.cuda_backend import CudaBackend
+from ctgpu._driver.pipeline import estimate_shape
+from ctgpu._options import Options
 from ctgpu._reference.ci import gram
 from ctgpu._reference.ci.density_work import density_work
 from ctgpu._reference.ci.wavefunction import CIStates, State
+from ctgpu._solver.newton import Newton
+from tests.backends.cuda import standin
+from tests.backends.cuda.test_solve import reference
 from tests.reference.test_densities import from_pyscf, random_ci
 
 
@@ -52,6 +59,26 @@ def test_the_point_group_divides_the_arithmetic(backend, gpu, monkeypatch):
     flops = built(backend, gpu, (3, 3), [0, 1, 0, 3, 2, 1])
     assert flops == pytest.approx(density_work([2, 2, 1, 1], (3, 3), 3).flops, rel=0.1)
     assert flops < density_work([6], (3, 3), 3).flops / 14
+
+
+def test_a_solve_builds_no_density_on_the_host():
+    with (
+        standin.installed() as gpu,
+        mock.patch.object(NumpyBackend, "gather_ci", side_effect=AssertionError),
+        mock.patch.object(Newton, "solve", side_effect=KeyError("the iterations")),
+        pytest.raises(KeyError, match="the iterations"),
+    ):
+        ctgpu.solve(**reference("small LiH"), backend="cuda")
+    assert gpu.counts["gather_ci_float64"]
+
+
+def test_a_dry_run_counts_the_densities():
+    options = Options.parse({"backend": "cuda", "max_memory": 8e4})
+    with_ci, without = (
+        estimate_shape([0], [16], [4], options, n_electrons=electrons).estimated_seconds[A100.name]
+        for electrons in ((8, 8), None)
+    )
+    assert with_ci - without == pytest.approx(density_work([16], (8, 8), 3).seconds(A100))
 
 
 def test_sixteen_orbitals_without_symmetry():

@@ -113,3 +113,14 @@ def test_fitted_blocks_are_those_of_the_cpu(backend, group):
 
     for found, expected in zip(products(backend), products(NumpyBackend()), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-11)
+
+
+def test_fitted_factors_of_the_pairs_with_a_hole(backend):
+    fitted = problem_of("C2v", density_fit=True)[0].integrals
+    p, q = np.tril_indices(fitted.orbitals.shape[1])
+    some = np.isin(p, [0, 9]) | np.isin(q, [0, 9])
+    given = backend, fitted.build(), fitted.orbitals, fitted.n_fitting, (p[some], q[some])
+    with mock.patch.object(on_device, "_TwoIndex", wraps=on_device._TwoIndex) as made:
+        found = backend.download(on_device.fitted_factors(*given))
+    np.testing.assert_allclose(found, fitted.factors()[:, some], atol=1e-12)
+    assert made.call_args.args[2].shape[1] == 2

@@ -26,6 +26,7 @@ from ctgpu._theory.orbitals import Orbitals
 from tests.as_if_large import as_if_large
 from tests.backends.cuda import standin
 from tests.backends.cuda.forcing import all_by_cublas, tiled
+from tests.backends.cuda.standin import modules
 
 
 def lithium_hydride(basis):
@@ -188,6 +189,19 @@ def test_tf32_steers_and_stays_out_of_the_answer(name, options):
     assert 0 < rounded == steered["sgemm in TF32"] < gpu.counts["sgemm"] - 2
     assert found.e_tot == pytest.approx(expected.e_tot, abs=1e-8, rel=0)
     assert found.n_steps <= expected.n_steps + 1
+
+
+def test_tf32_stays_out_of_a_large_fitted_quadratic_solve(monkeypatch):
+    """Its answer reuses what the Jacobian prepared. With 5 bits for TF32's 10, any leak shows."""
+    given = reference("small LiH") | {"density_fit": True, "quadratic": True}
+    monkeypatch.setattr(modules, "TF32_BITS", 5)
+    with as_if_large(), all_by_cublas():
+        expected = ctgpu.solve(**given, backend="numpy")
+        with standin.installed() as gpu:
+            found = ctgpu.solve(**given, backend="cuda")
+    assert gpu.counts["sgemm in TF32"] > 100
+    assert found._stats["commutator_flops"]["float32"] > found._stats["commutator_flops"]["float64"]
+    assert found.e_tot == pytest.approx(expected.e_tot, abs=1e-8, rel=0)
 
 
 def test_an_overlap_too_large_for_cusolver_goes_to_the_host_with_a_log_line(gpu, capsys):

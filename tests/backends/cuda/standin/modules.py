@@ -13,6 +13,7 @@ from tests.backends.cuda.standin.machine import CUDARuntimeError, Fault
 
 _HANDLE = 0xB1A5
 _TF32_MATH = 3
+TF32_BITS = 10
 _CONSTANTS = ("float64", "float32", "int64", "int32", "int8", "uint8", "uint64", "intp", "bool_")
 
 
@@ -156,7 +157,8 @@ def PinnedMemoryPointer(mem, offset):
 
 def tf32(values):
     """Rounded to ten bits of mantissa, with ties away from zero, as by PTX's `cvt.rna.tf32.f32`."""
-    rounded = (values.view(np.uint32) + np.uint32(0x1000)) & np.uint32(0xFFFFE000)
+    last = np.uint32(1 << (23 - TF32_BITS))
+    rounded = (values.view(np.uint32) + last // 2) & ~(last - 1)
     return np.where(np.isfinite(values), rounded.view(np.float32), values)
 
 
