@@ -25,6 +25,8 @@ Words = NDArray[np.int64]
 
 CELL = 8
 """Back ends work best where `weights` is zero, or not, for whole runs of so many `c`."""
+OTHERS = ((1, 2), (0, 2), (0, 1))
+"""For each tile, the other two."""
 
 
 class Axis(NamedTuple):
@@ -127,15 +129,16 @@ class BoxSums(NamedTuple):
 def couple(
     coupling: Coupling, x: Any, y: Any, matrix: Any, active: Any, contract: Callable[..., Any]
 ) -> Any:
-    """A coupling of dense `X` and `Y`, for each `c`. `active` lists the active holes."""
+    """For each `c`, a coupling of dense arrays `[a,b,i,j,k,c]`. `active` lists the active holes."""
+    left, right = (labels.replace("c", "") + "c" for labels in (coupling.left, coupling.right))
     parts = []
-    for labels, part in ((coupling.left, x), (coupling.right, y)):
-        for axis in range(3, 6):
+    for labels, part in ((left, x), (right, y)):
+        for axis in range(2, 5):
             if labels[axis] in "xyuw":
                 part = part.take(active, axis=axis)
         parts.append(part)
-    y = contract(f"xyuw,{coupling.right}->{coupling.left}", matrix, parts[1])
-    return contract(f"{coupling.left},{coupling.left}->c", parts[0], y)
+    y = contract(f"xyuw,{right}->{left}", matrix, parts.pop())
+    return contract(f"{left},{left}->c", parts.pop(), y)
 
 
 def working_bytes(

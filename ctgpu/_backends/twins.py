@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from ctgpu._backends.ops import Bounds, Gemm, Op, Sort, View
-from ctgpu._backends.triples_op import Axis, BoxSums, Rows, TriplesBox, couple
+from ctgpu._backends.triples_op import OTHERS, Axis, BoxSums, Rows, TriplesBox, couple
 
 Vector = NDArray[Any]
 
@@ -176,7 +176,7 @@ def triples(box: TriplesBox) -> BoxSums:
     """The sums over a box, from dense arrays for one `c` at a time."""
     holes, sums = box.holes, BoxSums.zero(box)
     products, outer = [], []
-    for r, (p, q) in enumerate(((1, 2), (0, 2), (0, 1))):
+    for r, (p, q) in enumerate(OTHERS):
         for first, second, right, depths in box.segments[r]:
             r_part = _dense(right, (box.tiles[r], holes, holes), depths), f"{'abc'[r]}%s{'ijk'[r]}x"
             for left, m, n in ((first, p, q), (second, q, p)):
@@ -208,9 +208,9 @@ def triples(box: TriplesBox) -> BoxSums:
         energy = -x * y / 3
         by_holes = energy.sum(axis=(0, 1, 2))
         sums.by_active[:] += np.bincount(np.ravel(n_active), by_holes.ravel(), 4)
-        sums.holes[:] += sum(by_holes.sum(axis=axes) for axes in ((1, 2), (0, 2), (0, 1)))
+        sums.holes[:] += sum(by_holes.sum(axis=axes) for axes in OTHERS)
         sums.particles[:, :, c] = energy.sum(axis=(2, 3, 4, 5))
+        x, y, active = np.moveaxis(x, 2, -1), np.moveaxis(y, 2, -1), np.flatnonzero(holes.active)
         for k, coupling in enumerate(box.couplings):
-            active = np.flatnonzero(holes.active)
             sums.couplings[k] += couple(coupling, x, y, coupling.matrix, active, contract).sum()
     return sums

@@ -16,7 +16,15 @@ import numpy as np
 
 from ctgpu._arrays import Real
 from ctgpu._backends.base import Array
-from ctgpu._backends.triples_op import Axis, Coupling, Disconnected, Rows, Segment, TriplesBox
+from ctgpu._backends.triples_op import (
+    OTHERS,
+    Axis,
+    Coupling,
+    Disconnected,
+    Rows,
+    Segment,
+    TriplesBox,
+)
 from ctgpu._engine.machine import Arrays, Machine
 from ctgpu._engine.plan import Plan
 from ctgpu._engine.spaces import Box, Space
@@ -189,6 +197,6 @@ class Triples:
         for (term, factor), energy in zip(terms, found.couplings, strict=True):
             parts.cumulant[term.kind] += factor * energy
         parts.holes[orbitals.holes.positions(orbitals.all)] = found.holes / 3
-        for tile, others in zip(batch.tiles, ((1, 2), (0, 2), (0, 1)), strict=True):
+        for tile, others in zip(batch.tiles, OTHERS, strict=True):
             parts.particles[tile.positions(orbitals.all)] += found.particles.sum(axis=others) / 3
         return np.sum(team.gather(sums), axis=0)

@@ -51,15 +51,15 @@ def point(key):
     ("key", "figures"),
     [
         pytest.param(key, figures, id=key, marks=[] if key == QUICK else [pytest.mark.slow])
-        for key, figures in data.load("triples_parts").items()
+        for key, figures in data.load("triples").items()
     ],
 )
 def test_the_parts_match_the_prototype(key, figures):
     mc, frozen = point(key)
     assert mc.e_tot == pytest.approx(figures["casscf"], abs=1e-7)
     parts = parts_of(mc, frozen=frozen)
-    assert_allclose(parts.by_active, figures["by_active"], rtol=0, atol=5e-7)
-    assert_allclose(parts.cumulant, figures["cumulant"], rtol=0, atol=5e-7)
+    assert_allclose(parts.by_active, figures["triples"], rtol=0, atol=5e-7)
+    assert_allclose(parts.cumulant, figures["triples_cumulant"], rtol=0, atol=5e-7)
 
 
 @pytest.mark.parametrize(("symmetry", "large"), [(True, False), (False, True)])

@@ -10,6 +10,8 @@ from pyscf import lib
 
 from ctgpu._backends.cpu import native_library
 from ctgpu._backends.cpu.numpy_backend import NumpyBackend
+from ctgpu._backends.team import Team
+from ctgpu._engine.machine import Machine
 from ctgpu._equations import triples_batches
 from ctgpu._equations.cumulants import mean_field
 from ctgpu._equations.precision import DOUBLE, SINGLE, Precision
@@ -36,12 +38,23 @@ def system_of(shape):
     return RandomSystem(SHAPES[shape])
 
 
-def prepared(shape, **how):
+def prepared(shape, backend=None, **how):
+    """The integrals are always made on the CPU, and then moved to the `backend`."""
     system = system_of(shape)
     series = system.transformation(**how)
+    machine, bare, t = series.machine, series.bare, series.t[DOUBLE]
+    if backend is not None:
+        machine, t, bare.head = (
+            Machine(backend, Team()),
+            [backend.upload(t[0])],
+            backend.upload(bare.head),
+        )
+        for arrays in bare.operator.values():
+            for k, chunk in enumerate(series.plans.operator.chunks):
+                arrays[k] = arrays[k] if chunk.staged else backend.upload(arrays[k])
     fock = system.normal_ordered(system.h, system.v)
     problem = SimpleNamespace(fock=fock, occupations=system.occupations, dm2=system.dm2)
-    return Triples(series.machine, series.bare, series.t[DOUBLE], problem)
+    return Triples(machine, bare, t, problem)
 
 
 def summed(triples):
