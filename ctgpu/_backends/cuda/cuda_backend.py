@@ -13,12 +13,14 @@ from numpy.typing import DTypeLike, NDArray
 from ctgpu._backends.base import Array, Program
 from ctgpu._backends.cuda import costs, kernels, libraries
 from ctgpu._backends.cuda.allocator import Allocator
+from ctgpu._backends.cuda.cuda_triples import CudaTriples
 from ctgpu._backends.cuda.device import Device
 from ctgpu._backends.cuda.eigensolver import Eigensolver
 from ctgpu._backends.cuda.kernels import THREADS, VECTORS_PER_LAUNCH
 from ctgpu._backends.cuda.matrix_products import ProductForm, require_full_precision
 from ctgpu._backends.cuda.program import CudaProgram
 from ctgpu._backends.ops import Op
+from ctgpu._backends.triples_op import BoxSums, TriplesBox
 from ctgpu._errors import BackendError, CTError, MemoryLimitError
 from ctgpu._files import host_memory
 
@@ -302,6 +304,9 @@ class CudaBackend:
         fresh = self.xp.empty(array.shape, dtype=array.dtype)
         fresh[...] = array
         return fresh
+
+    def triples(self, box: TriplesBox) -> BoxSums:
+        return CudaTriples(self._device, box, self.contract).sums()
 
     def eigh(self, matrices: Sequence[Array], lowest: float = -np.inf) -> list[tuple[Array, Array]]:
         for matrix in matrices:

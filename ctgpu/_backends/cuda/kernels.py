@@ -40,8 +40,20 @@ NAMES = (
     "precondition",
     "gather_ci_float64",
     "gather_ci_float32",
+    "triples_pack_float64",
+    "triples_pack_float32",
+    "triples_pass_float64",
+    "triples_pass_float32",
 )
-_FILES = ("common.cuh", "support.cu", "sort.cu", "gemm.cu", "vector.cu", "gather_ci.cu")
+_FILES = (
+    "common.cuh",
+    "support.cu",
+    "sort.cu",
+    "gemm.cu",
+    "vector.cu",
+    "gather_ci.cu",
+    "triples.cu",
+)
 
 
 def source() -> str:
