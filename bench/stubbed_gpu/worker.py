@@ -60,6 +60,21 @@ def _filtered(methods: Any, change: Callable[[Any], Any]) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def _true_densities() -> Iterator[None]:
+    """The device builds the 1- and 2-RDMs, but the reference is checked with the host's."""
+    owner = _named("CIStates")
+    build = owner.dm12
+
+    def both(states: Any, orbsym: Any, *backend: Any) -> Any:
+        if backend:
+            build(states, orbsym, *backend)
+        return build(states, orbsym)
+
+    with mock.patch.object(owner, "dm12", both):
+        yield
+
+
 def _ones(array: Any) -> Any:
     array[...] = array.dtype.kind == "f"
     return array
@@ -92,6 +107,7 @@ def run(ctgpu: Any, gpu: vendor.Gpu, case: dict[str, Any]) -> dict[str, Any]:
     with (
         _filtered(_SCALARS, lambda _: next(script)),
         _filtered([("CudaBackend", "download")], _ones),
+        _true_densities(),
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore", ctgpu.CTWarning)

@@ -29,15 +29,18 @@ def mpirun():
 
 @pytest.fixture(scope="session")
 def job(mpirun, tmp_path_factory):
-    """`job(module, ranks)[name]` lists what a scenario gave on each rank. A job runs once."""
+    """`job(module, ranks)[name]` lists what a scenario gave on each rank.
+
+    A job runs once, with all the module's scenarios unless some are named.
+    """
 
     @cache
-    def launch(module, ranks):
+    def launch(module, ranks, names):
         folder = tmp_path_factory.mktemp(f"{module}{ranks}")
-        return folder, mpirun(ranks, ["-m", "tests.mpi.ranks", module], folder)
+        return folder, mpirun(ranks, ["-m", "tests.mpi.ranks", module, *names], folder)
 
-    def outcomes(module, ranks):
-        folder, done = launch(module, ranks)
+    def outcomes(module, ranks, *names):
+        folder, done = launch(module, ranks, names)
         assert done.returncode == 0, done.stdout + done.stderr
         every = [json.loads((folder / f"rank{k}.json").read_text()) for k in range(ranks)]
         return {name: [each[name] for each in every] for name in every[0]}

@@ -1,4 +1,4 @@
-"""What each rank runs: the scenarios of a test module, in order, with their outcomes saved."""
+"""What each rank runs: some or all scenarios of a test module, with their outcomes saved."""
 
 import io
 import json
@@ -24,15 +24,15 @@ def outcome(scenario, comm):
     return found | {"log": log.getvalue(), "warnings": said}
 
 
-def main(module):
+def main(module, *names):
     from mpi4py import MPI
 
     comm = MPI.COMM_WORLD
     sys.excepthook = lambda *error: (sys.__excepthook__(*error), comm.Abort(1))
     scenarios = import_module(f"tests.mpi.{module}").SCENARIOS
-    found = {name: outcome(scenario, comm) for name, scenario in scenarios.items()}
+    found = {name: outcome(scenarios[name], comm) for name in names or scenarios}
     Path(f"rank{comm.rank}.json").write_text(json.dumps(found))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])

@@ -67,9 +67,14 @@ SCENARIOS = {
 }
 
 
-@pytest.fixture(params=[1, 2, 3], ids="{} ranks".format)
+@pytest.fixture(params=[3, pytest.param(2, marks=pytest.mark.slow)], ids="{} ranks".format)
 def found(request, job):
+    """Three ranks have unequal shares. The other files run two."""
     return job("test_energies", request.param)
+
+
+def test_a_communicator_of_one_rank_takes_the_path_without_mpi(job):
+    assert_agree(job("test_energies", 1, "symmetry")["symmetry"], tolerance=0)
 
 
 @pytest.mark.parametrize("name", SCENARIOS)

@@ -79,7 +79,7 @@ REFUSALS = {
     "null": (outside, "InputError", "intracommunicator"),
 }
 SCENARIOS = {name: scenario for name, (scenario, *_) in REFUSALS.items()} | {
-    "unconverged": lambda comm: ctgpu.solve(casci(comm.rank), comm=comm, max_steps=1),
+    "unconverged": lambda comm: ctgpu.solve(casci(comm.rank), comm=comm, max_steps=1, frozen=3),
     "afterwards": lambda comm: compared(comm, casci(comm.rank), frozen=3),
 }
 
@@ -105,7 +105,10 @@ import sys
 from mpi4py import MPI
 import ctgpu
 from ctgpu._equations.system import Equations
-from tests.mpi.systems import casci
+from ctgpu._backends import mpi
+from tests.mpi.systems import LIH, casci
+
+mpi.PATIENCE = 0.1  # the other rank never fails
 
 def jacobian(*arguments):
     raise {error}
@@ -113,7 +116,7 @@ def jacobian(*arguments):
 if MPI.COMM_WORLD.rank == {rank}:
     Equations.jacobian = jacobian
 try:
-    ctgpu.solve(casci(0), comm=MPI.COMM_WORLD)
+    ctgpu.solve(casci(0, **LIH), comm=MPI.COMM_WORLD, frozen=1)
 except BaseException:
     pass
 print("went on")

@@ -26,17 +26,19 @@ def gpus(comm, devices=2, missing=False, without=()):
         yield gpu
 
 
-def solved(symmetry=False, **options):
+def solved(symmetry=False, basis="sto-3g", **options):
     def scenario(comm):
         with gpus(comm) as gpu:
-            found = compared(comm, casci(comm.rank, symmetry=symmetry, **LIH), **options)
+            found = compared(
+                comm, casci(comm.rank, basis=basis, symmetry=symmetry, **LIH), **options
+            )
         return found | {"device": gpu.device, "counts": gpu.counts}
 
     return scenario
 
 
 def streamed(comm):
-    mc = casci(comm.rank, basis="cc-pvdz", **LIH)
+    mc = casci(comm.rank, basis="6-31g", **LIH)
     with gpus(comm), tiled(comm.size, staged=True):
         return compared(comm, mc, backend="cuda", frozen=1)
 
@@ -86,7 +88,7 @@ def under_slurm(devices):
 
 
 SOLVES = {
-    "exact": solved(backend="cuda"),
+    "exact": solved(basis="6-31g", backend="cuda"),
     "fitted with symmetry": solved(symmetry=True, backend="auto", density_fit=True),
     "lean and quadratic": solved(backend="cuda", density_fit=True, lean=True, quadratic=True),
 }

@@ -38,7 +38,7 @@ def flops_between_messages(plan):
 
 @pytest.mark.parametrize("fitting", [0, 900])
 @pytest.mark.parametrize("name", ["commutator", "bare_ladder", "bare_singles"])
-@pytest.mark.parametrize("ranks", [2, 4])
+@pytest.mark.parametrize("ranks", [4, pytest.param(2, marks=pytest.mark.slow)])
 @pytest.mark.thorough
 def test_the_ranks_split_the_arithmetic_and_do_not_take_turns(ranks, name, fitting):
     whole = getattr(costs(1, fitting)[0].plans, name).flops
@@ -47,8 +47,10 @@ def test_the_ranks_split_the_arithmetic_and_do_not_take_turns(ranks, name, fitti
     assert sum(slowest) < 1.25 * whole / ranks
 
 
-@pytest.mark.parametrize("fitting", [0, 900])
-@pytest.mark.parametrize("ranks", [3, 5])
+@pytest.mark.parametrize(
+    ("ranks", "fitting"),
+    [(3, 900), (5, 0), *(pytest.param(*x, marks=pytest.mark.slow) for x in ((3, 0), (5, 900)))],
+)
 def test_all_ranks_make_the_same_collective_calls(ranks, fitting):
     def calls(plans):
         return [
@@ -70,9 +72,10 @@ def test_each_of_four_ranks_holds_about_a_quarter():
 
 @pytest.mark.thorough
 def test_an_estimate_is_that_of_the_fullest_rank():
-    estimate = estimate_shape([4], [4], [300], OPTIONS, ranks=3)
-    assert estimate.peak_bytes == max(cost.peak for cost in costs(3))
-    assert estimate.sent_bytes > 0 == estimate_shape([4], [4], [300], OPTIONS).sent_bytes
+    spaces = [2], [2], [30]
+    estimate, each = estimate_shape(*spaces, OPTIONS, ranks=3), costs(3, 0, Orbitals(*spaces))
+    assert estimate.peak_bytes == max(cost.peak for cost in each) > min(cost.peak for cost in each)
+    assert estimate.sent_bytes > 0 == estimate_shape(*spaces, OPTIONS).sent_bytes
 
 
 def test_slabs_make_up_for_tiles_of_unequal_size():

@@ -55,9 +55,9 @@ def split(comm):
 
 def dipole(comm):
     mc = casci(comm.rank)
-    z, result = mc.mol.intor("int1e_r")[2], ctgpu.solve(mc, comm=comm, frozen=1, **TIGHT)
+    z, result = mc.mol.intor("int1e_r")[2], ctgpu.solve(mc, comm=comm, frozen=2, **TIGHT)
     if comm.rank == 0:
-        return {"alone": ctgpu.solve(mc, frozen=1, **TIGHT).expectation(z)}
+        return {"alone": ctgpu.solve(mc, frozen=2, **TIGHT).expectation(z)}
     return {"value": result.expectation(z)} if comm.rank == comm.size - 1 else {}
 
 
