@@ -44,7 +44,7 @@ def _data(name: str) -> Any:
 
 
 def _coupled_cluster(key: str) -> Molecule:
-    entry = _data("coupled_cluster")[key]
+    entry = _data("coupled_cluster")["values"][key]
     return Molecule(entry["atoms"], key.partition("/")[2], 1, entry["CCSDT(Q)"], "CCSDT(Q)")
 
 

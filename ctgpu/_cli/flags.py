@@ -8,7 +8,9 @@ from typing import Any
 import click
 
 from ctgpu._cli import values
+from ctgpu._cli.spelling import as_flags
 from ctgpu._cli.values import Parsed
+from ctgpu._molecule.recipe import Recipe
 from ctgpu._options import DECLARED, Options
 
 
@@ -65,21 +67,35 @@ REFERENCE = [
     _flag("--avas", multiple=True, metavar="LABEL",
           help="Active orbitals by atomic orbital: 'N 2p'. May be repeated."),
     _flag("--avas-threshold", type=float, help="[default: 0.2]"),
+    _flag("--auto-cas", is_flag=True, help="Choose the active space from MP2 natural occupations."),
+    _flag("--auto-cas-threshold", type=float,
+          help=f"The least occupation that it takes.  [default: {Recipe.auto_cas_threshold}]"),
+    _flag("--max-active", type=click.IntRange(min=1), metavar="ORBITALS",
+          help=f"The most that it takes.  [default: {Recipe.max_active}]"),
     _flag("--state-symmetry", metavar="IRREP", help="The irrep of the state."),
     _flag("--states", type=Parsed("states", values.states), metavar="N|LIST",
-          help="Average over the lowest N states of that spin and irrep, or over several "
-               "multiplicities and irreps: 1A1:2,3B1:1."),
+          help="Average over the lowest N states of that spin and irrep, of any irrep "
+               "(any:4), or of several multiplicities and irreps: 1A1:2,3B1:1."),
     _flag("--casscf/--casci", "casscf",
           help="Optimise the orbitals, or keep them.  [default: keep those that a file gives]"),
 ]
 
-_OF_RUNNING = ("backend", "max_memory", "verbose")
+FITTING = [
+    _flag("--density-fit/--no-density-fit", "density_fit",
+          help="Fit the integrals, in the reference too."),
+    _flag("--auxbasis", metavar="NAME", help="--density-fit with this auxiliary basis."),
+]
+
+_ELSEWHERE = ("preset", "backend", "max_memory", "verbose")
 METHOD = [
+    _declared("preset"),
     _declared("frozen", type=Parsed("frozen", values.frozen), metavar="auto|COUNT|LIST"),
     _declared("root", type=Parsed("root", values.root), metavar="K|each"),
-    *(_declared(name) for name, x in DECLARED.items() if x.kind and name not in _OF_RUNNING),
-    _flag("--density-fit", is_flag=True, help="Fit the integrals, in the reference too."),
-    _flag("--auxbasis", metavar="NAME", help="--density-fit with this auxiliary basis."),
+    *(_declared(name) for name, x in DECLARED.items() if x.kind and name not in _ELSEWHERE),
+    _declared("natural_virtuals", type=Parsed("occupation", values.occupation), is_flag=False,
+              flag_value="on", metavar="[OCCUPATION|off]"),
+    _flag("--no-natural-virtuals", is_flag=True, help="Keep all the virtual orbitals."),
+    *FITTING,
 ]
 
 RUNNING = [
@@ -99,6 +115,14 @@ _OWN = {"scan": [_flag("--overwrite", is_flag=True, help="Replace the table of a
 
 _GROUPS = {"Molecule": MOLECULE, "Reference": REFERENCE, "L-CTSD": METHOD, "Running": RUNNING}
 SHARED = [option for group in _GROUPS.values() for option in group]
+_OF_COMMANDS = {"bond", "distances", "extrapolate"}
+_OF_OUTPUT = [x for x in RUNNING if x.name in ("json", "quiet")]
+_FEWER = {"orbitals": [*MOLECULE, *REFERENCE, *FITTING, *_OF_OUTPUT]}
+
+
+def with_flags(text: str) -> str:
+    """A text of the library, with its keywords as flags and its orbitals counted from 1."""
+    return as_flags(text, {str(flag.name) for flag in SHARED} | _OF_COMMANDS)
 
 
 class GroupedCommand(click.Command):
@@ -106,7 +130,7 @@ class GroupedCommand(click.Command):
 
     def __init__(self, *args: Any, **settings: Any) -> None:
         super().__init__(*args, **settings)
-        self.params += [*_OWN.get(self.name or "", ()), *SHARED]
+        self.params += [*_OWN.get(self.name or "", ()), *_FEWER.get(self.name or "", SHARED)]
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         try:
@@ -119,5 +143,6 @@ class GroupedCommand(click.Command):
         own = [x for x in self.get_params(ctx) if isinstance(x, click.Option) and x not in SHARED]
         groups: dict[str, Any] = {"Options": own, **_GROUPS}
         for title, group in groups.items():
+            shown = (x.get_help_record(ctx) for x in group if x in own or x in self.params)
             with formatter.section(title):
-                formatter.write_dl([row for param in group if (row := param.get_help_record(ctx))])
+                formatter.write_dl([(row[0], with_flags(row[1])) for row in shown if row])

@@ -43,6 +43,9 @@ def guarded(
     comm = failures = None
     try:
         _startup.finish()
+        from ctgpu._cli.stated import with_stated  # slow to import
+
+        given = with_stated(given)
         terminal.knows(*(value for value in given.values() if isinstance(value, Path)))
         terminal.knows(*(name for key in ("basis", "ecp") for _, name in given.get(key, ())))
         terminal.knows(given.get("auxbasis", ""))
@@ -82,11 +85,19 @@ def _report(error: BaseException, terminal: Terminal, prefix: str) -> int:
         message = "; ".join(filter(None, ["interrupted", message]))
     elif kind == "memory" and not isinstance(error, CTError):
         message = f"out of memory. {error}"
-    last = getattr(error, "result", None)
+    last = _last_result(error)
     if last is not None:
-        terminal.line(f"The last step:\n{last.summary()}")
+        terminal.evidence(f"The last step:\n{last.summary()}")
+        message = message.replace("the summary of ctgpu run", "the summary above")
     terminal.fail(kind, prefix + message, {} if last is None else {"last": last._as_dict()})
     return code
+
+
+def _last_result(error: BaseException | None) -> Any:
+    """That of the solve that failed, also where a longer job has reworded its error."""
+    while error is not None and getattr(error, "result", None) is None:
+        error = error.__cause__ or error.__context__
+    return getattr(error, "result", None)
 
 
 def _world() -> Any:

@@ -7,24 +7,23 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
-import numpy as np
 from pyscf import gto
 
 from ctgpu._cli import request
 from ctgpu._cli.request import Given
-from ctgpu._errors import InputError
+from ctgpu._errors import InputError, warn
 from ctgpu._files import hdf5
 from ctgpu._files.fcidump.header import COMMENT, OPENING
 from ctgpu._files.molden import HEADER
 from ctgpu._files.text import first_bytes, open_text
 from ctgpu._files.xyz import read_xyz, starts_frame
-from ctgpu._molecule.cas import converge
 from ctgpu._molecule.chkfile import Chkfile
 from ctgpu._molecule.from_fcidump import Model
 from ctgpu._molecule.from_molden import Molden
 from ctgpu._molecule.meanfield import mean_field
-from ctgpu._molecule.partition import Start, check_against, choose
+from ctgpu._molecule.partition import Start, check_against, choose, irrep_names
 from ctgpu._molecule.recipe import Recipe
+from ctgpu._molecule.rivals import converge_lowest
 from ctgpu._molecule.state import in_angstrom
 from ctgpu._options import Options
 
@@ -52,9 +51,25 @@ class Fresh:
         self.start, self.recipe = choose(mean_field(mol, recipe), recipe), recipe
 
     def converge(self) -> Any:
-        reference = converge(self.start, self.recipe)
-        self.start = replace(self.start, orbitals=np.asarray(reference.mo_coeff))
+        reference, self.start = converge_lowest(self.start, self.recipe)
         return reference
+
+
+def _in_stated_irrep(name: str, irrep: str | None, mol: gto.Mole, recipe: Recipe) -> Fresh:
+    """With the irrep of an XYZ file's comment, unless the flags choose the state."""
+    if irrep is None or recipe.state_symmetry is not None or recipe.mixture is not None:
+        return Fresh(mol, recipe)
+    names = {known.lower(): number for number, known in irrep_names(mol).items()}
+    if recipe.has_active_space and mol.symmetry and irrep in names:
+        return Fresh(mol, replace(recipe, state_symmetry=irrep.capitalize()))
+    fresh = Fresh(mol, recipe)
+    if names.get(irrep) != fresh.start.irrep:
+        cure = "choose the `state_symmetry`" if mol.symmetry else "choose its `states` and `root`"
+        warn(
+            f"{name} is of a state in {irrep.capitalize()}, which this reference may not be; "
+            + (cure if recipe.has_active_space else "that needs an active space")
+        )
+    return fresh
 
 
 def kind_of(path: Path) -> str:
@@ -81,18 +96,22 @@ def load(path: Path, kind: str, given: Given, options: Options) -> Input:
             raise InputError(f"{path} has {len(frames.coordinates)} frames; use ctgpu scan")
         first = in_angstrom(frames, given.get("unit"))[0]
         mol = request.first_molecule(frames, first, given, options)
-        return Fresh(mol, request.recipe(given, casscf=True))
-    recipe, symmetry = request.recipe(given, casscf=False), given.get("symmetry")
+        recipe = request.recipe(given, casscf=True)
+        return _in_stated_irrep(frames.name, frames.stated.irrep, mol, recipe)
+    if kind == FCIDUMP:
+        request.refuse(given, [*_GEOMETRY_FLAGS, "x2c", "avas", "auto_cas", "auxbasis"], kind)
+        request.refuse(given, ["density_fit"] * bool(given.get("density_fit")), kind)
+    recipe, symmetry = request.recipe(given, casscf="auto_cas" in given), given.get("symmetry")
     screen = partial(request.screen, given=given, options=options)
     if kind == MOLDEN:
         request.refuse(given, ["basis", "unit", "cartesian"], kind)
         state = {name: given.get(name) for name in ("charge", "spin", "casscf")}
         ecp, symmetry = dict(given.get("ecp", ())), given.get("symmetry", True)
+        state["basis_names"] = given.get("stated_basis")
         return Molden(path, recipe, screen, ecp=ecp, symmetry=symmetry, **state)
     if kind == CHECKPOINT:
         request.refuse(given, [*_GEOMETRY_FLAGS, "spin"], kind)
         return Chkfile(path, recipe, symmetry, given.get("casscf"), screen)
-    request.refuse(given, [*_GEOMETRY_FLAGS, "x2c", "avas", "density_fit", "auxbasis"], kind)
     if isinstance(symmetry, str):
         raise InputError(f"{kind} has its symmetry in ORBSYM; `symmetry` can only turn it off")
     if given.get("frozen") == "auto":

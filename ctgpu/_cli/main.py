@@ -33,11 +33,16 @@ def main() -> None:
 @click.option(
     "--write-fcidump", type=_OUTPUT, help="Save the effective Hamiltonian of the active space."
 )
+@click.option(
+    "--write-molden", type=_OUTPUT, help="Save the orbitals, for a viewer or to run again."
+)
 @click.option("--plot", type=_OUTPUT, help="Draw the spectrum of the states: .png, .pdf or .svg.")
+@click.option("--plot-orbitals", type=_OUTPUT, help="Draw the active orbitals: .png, .pdf or .svg.")
 def run(**flags: Any) -> None:
     """Compute an energy or a spectrum, from an XYZ, Molden, FCIDUMP or PySCF checkpoint FILE.
 
     \b
+      ctgpu run n2.xyz --basis cc-pvdz --auto-cas --preset accurate
       ctgpu run n2.xyz --basis cc-pvdz --cas 6 6 --frozen auto
       ctgpu run co.xyz --basis cc-pvdz --cas 6 6 --states 1A1,1B1,1B2 --root each
       ctgpu run orbitals.molden --frozen auto
@@ -47,6 +52,33 @@ def run(**flags: Any) -> None:
     from ctgpu._cli.run_command import run_single
 
     guarded(run_single, flags)
+
+
+@main.command(cls=GroupedCommand, epilog=_EXIT_CODES)
+@click.argument("file", type=_INPUT)
+@click.option(
+    "--show",
+    type=values.Parsed("LIST", values.orbitals),
+    help="List and draw these orbitals, from 1: 5-8,11.",
+)
+@click.option("--write-molden", type=_OUTPUT, help="Save all the orbitals for a viewer.")
+@click.option(
+    "--plot-orbitals",
+    type=_OUTPUT,
+    help="Draw them, or the active ones if any are chosen: .png, .pdf or .svg.",
+)
+def orbitals(**flags: Any) -> None:
+    """List the frontier orbitals of FILE, with the numbers that --active takes.
+
+    With a choice of active space, it also shows the orbitals that the CASSCF would start from.
+
+    \b
+      ctgpu orbitals n2.xyz --basis cc-pvdz
+      ctgpu orbitals n2.xyz --basis cc-pvdz --avas 'N 2p' --plot-orbitals n2.png
+    """
+    from ctgpu._cli.orbitals_command import run_orbitals
+
+    guarded(run_orbitals, flags)
 
 
 @main.command(cls=GroupedCommand, epilog=_EXIT_CODES)
@@ -110,7 +142,7 @@ def optimize(**flags: Any) -> None:
     command is run again.
 
     \b
-      ctgpu optimize h2o.xyz --basis cc-pvdz --cas 4 4 --frozen auto --frequencies
+      ctgpu optimize h2o.xyz --basis cc-pvdz --cas 6 5 --frozen auto --frequencies
     """
     from ctgpu._cli.optimize_command import run_optimize
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import textwrap
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +12,11 @@ from pyscf import df
 from scipy.optimize import linear_sum_assignment
 
 from ctgpu._arrays import Index
+from ctgpu._cli.flags import with_flags
 from ctgpu._driver import pipeline
+from ctgpu._molecule.cas import mixture_of
 from ctgpu._molecule.description import describe, molecule_lines, reference_name
+from ctgpu._molecule.mixture import ANY
 from ctgpu._molecule.partition import Start, irrep_names
 from ctgpu._molecule.recipe import Recipe
 from ctgpu._options import Options
@@ -29,6 +33,13 @@ class Spaces:
     options: Options
     from_file: bool = False
     """Whether the orbitals that the flags count are a file's, and not those of an SCF."""
+
+    def solved(self, start: Start, reference: Any) -> Spaces:
+        """With the final orbitals, and the irreps that the lowest states turned out to have."""
+        recipe = self.recipe
+        if ANY in (recipe.mixture or "").lower() and hasattr(reference, "fcisolver"):
+            recipe = replace(recipe, mixture=mixture_of(reference))
+        return replace(self, start=start, recipe=recipe)
 
     @property
     def origin(self) -> str:
@@ -51,7 +62,8 @@ class Spaces:
 
     def frozen(self) -> Index | None:
         """The frozen columns, if they are given. Refuses now what the solve would refuse later."""
-        return frozen_columns(self.options.frozen, self.start)
+        yields = self.start.mol is None and self.options.is_preset("frozen")
+        return frozen_columns(0 if yields else self.options.frozen, self.start)
 
     def _settled(self) -> Frozen:
         return settle(self.frozen(), self.start, self.start.fock(), lambda line: None)
@@ -82,6 +94,7 @@ class Spaces:
             "group": mol.groupname if mol.natm else None,
             "state_symmetry": names[self.start.irrep or 0] if known else None,
             "active_orbitals": None if chosen is None else sorted(p + 1 for p in chosen),
+            "auto_cas": self.start.choice and self.start.choice.as_dict(),
             "irreps": [names[irrep] for irrep in sorted(names)],
             **self.counts,
         }
@@ -97,6 +110,10 @@ class Spaces:
         if data["active_orbitals"]:
             lines.append(
                 f"Active, from {self.origin} {', '.join(map(str, data['active_orbitals']))}"
+            )
+        for line in self.start.choice.lines() if self.start.choice else ():
+            lines += textwrap.wrap(
+                with_flags(line), 100, subsequent_indent="  ", break_on_hyphens=False
             )
         shown = slice(None if len(data["irreps"]) > 1 else 0)
         rows = [("orbitals", "all", *data["irreps"][shown])]
@@ -122,7 +139,7 @@ class Spaces:
 
     def _n_fitting(self) -> int:
         mol, wanted = self.start.mf.mol, self.options.density_fit
-        if not wanted:
+        if not wanted or not mol.natm:
             return 0
         if wanted is True and (own := vars(self.start.mf).get("with_df")):
             return int(own.get_naoaux())

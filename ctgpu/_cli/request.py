@@ -24,17 +24,21 @@ from ctgpu._molecule.cas import require_ci_memory
 from ctgpu._molecule.partition import core_size, irrep_names
 from ctgpu._molecule.recipe import Recipe
 from ctgpu._molecule.state import charge_and_spin
-from ctgpu._options import DECLARED, Options
+from ctgpu._options import DECLARED, PRESETS, Options
 
 Given = dict[str, Any]
 """The flags that the user gave, by their Python names."""
+
+_DETAILS = {"avas_threshold": "avas", "auto_cas_threshold": "auto_cas", "max_active": "auto_cas"}
 
 
 def options(given: Given, comm: Any) -> Options:
     """The options of the solve."""
     chosen = {name: given[name] for name in DECLARED if name in given}
     if "auxbasis" in given:
-        chosen["density_fit"] = given["auxbasis"]
+        chosen["density_fit"] = _fit(given)
+    if "no_natural_virtuals" in given:
+        chosen["natural_virtuals"] = False
     if isinstance(given.get("root"), int) and given["root"] >= recipe(given, True).states:
         raise InputError(f"`root` {given['root']} needs `states` {given['root'] + 1} or more")
     return Options.parse({**chosen, "verbose": given.get("verbose", 0), "comm": comm})
@@ -43,11 +47,18 @@ def options(given: Given, comm: Any) -> Options:
 def recipe(given: Given, casscf: bool) -> Recipe:
     """The description of the reference. `casscf` is the default for this kind of input."""
     chosen = {x.name: given[x.name] for x in fields(Recipe) if x.name in given}
-    if "auxbasis" in given:
-        chosen["density_fit"] = given["auxbasis"]
-    if "avas_threshold" in given and "avas" not in given:
-        raise InputError("`avas_threshold` needs `avas`")
-    return Recipe(**{"casscf": casscf, **chosen})
+    for name, needed in _DETAILS.items():
+        if name in given and needed not in given:
+            raise InputError(f"`{name}` needs `{needed}`")
+    return Recipe(**{"casscf": casscf, **chosen, "density_fit": _fit(given) or None})
+
+
+def _fit(given: Given) -> bool | str | None:
+    """The reference is fitted whenever the solve is, and the solve then takes over its fit."""
+    if "auxbasis" in given and given.get("density_fit") is False:
+        raise InputError("--auxbasis and --no-density-fit contradict each other; give one")
+    offered = PRESETS.get(given.get("preset", ""), {}).get("density_fit")
+    return given.get("auxbasis", given.get("density_fit", offered))
 
 
 def first_molecule(frames: Frames, first: Real, given: Given, options: Options) -> gto.Mole:
@@ -61,6 +72,8 @@ def first_molecule(frames: Frames, first: Real, given: Given, options: Options) 
     state: dict[str, Any] = {"charge": charge, "spin": spin, "masses": frames.masses}
     mol = mole.build(frames.symbols, first, **names, **state, cartesian=cartesian)
     chosen = recipe(given, casscf=True)
+    if not chosen.x2c:
+        mole.warn_if_relativistic(mol)
     # Finding the symmetry of a large molecule is slow, so try the highest first.
     require_room(mol, 8 if symmetry else 1, chosen.n_active, options, "dry_run" in given)
     mol = mole.with_symmetry(mol, symmetry)

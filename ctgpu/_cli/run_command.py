@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ctgpu._cli import inputs, request
 from ctgpu._cli.guard import NOT_CONVERGED, OK
+from ctgpu._cli.orbitals_command import OUTPUTS, check_orbital_files, save_orbital_files
 from ctgpu._cli.preview import Spaces
 from ctgpu._cli.request import Given
+from ctgpu._cli.stated import require_stated
 from ctgpu._cli.terminal import Terminal
 from ctgpu._driver import pipeline
 from ctgpu._driver.each import checkpoint_of, is_each
@@ -30,7 +31,7 @@ def run_single(given: Given, terminal: Terminal, comm: Any) -> int:
     if "plot" in given:
         _check_plot(given, states)
     saved = given.get("checkpoint")
-    files = [given.get("write_fcidump"), given.get("plot"), saved]
+    files = [given.get("write_fcidump"), given.get("plot"), saved, *map(given.get, OUTPUTS)]
     saved = checkpoint_of(saved, 0) if each else saved
     with request.outputs(given, files, comm), request.resumable(saved):
         return _run(given, kind, options, terminal, saved)
@@ -51,6 +52,7 @@ def _run(given: Given, kind: str, options: Options, terminal: Terminal, saved: P
     source = inputs.load(path, kind, given, options)
     spaces = Spaces(source.start, source.recipe, options, kind != inputs.XYZ)
     spaces.frozen()
+    check_orbital_files(given, source.start)
     if export is not None and not source.start.n_active:
         raise InputError("--write-fcidump needs an active space; set `cas`")
     if given.get("dry_run"):
@@ -60,7 +62,8 @@ def _run(given: Given, kind: str, options: Options, terminal: Terminal, saved: P
     if source.recipe.has_active_space:
         terminal.status(f"Solving the {spaces.method}")
     reference = source.converge()
-    spaces = replace(spaces, start=source.start)
+    require_stated(given, reference)
+    spaces = spaces.solved(source.start, reference)
     resumes = saved is not None and saved.exists()
     terminal.status(f"Resuming from {saved}" if resumes else f"Solving {options.label}")
     numbering = spaces.numbers(), f"nearest of {spaces.origin}, from 1, as --active counts them"
@@ -75,6 +78,8 @@ def _run(given: Given, kind: str, options: Options, terminal: Terminal, saved: P
     except ConvergenceError as error:
         result = error.result = error.result and error.result._numbered(*numbering)
         if result is None or not any(x and x.converged for x in result._details.solves):
+            if result is not None:
+                save_orbital_files(given, result, terminal)
             raise
         failure = terminal.spelt(str(error))  # the other states are still a result
     data = {**result._as_dict(), "reference": spaces.as_dict()}
@@ -82,6 +87,7 @@ def _run(given: Given, kind: str, options: Options, terminal: Terminal, saved: P
         terminal.attempt(lambda: result.effective_hamiltonian().to_fcidump(export))
     if "plot" in given:
         terminal.attempt(lambda: _plot(data, given["plot"]))
+    save_orbital_files(given, result, terminal)
     if failure is not None:
         data["error"] = {"kind": "convergence", "message": failure}
     terminal.result(f"{spaces.text()}\n\n{result.summary(bool(given.get('verbose')))}", data)

@@ -10,39 +10,30 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
+from datetime import timedelta
 from pathlib import Path
 from typing import Any, TextIO
 
-from ctgpu._cli.flags import SHARED
+from ctgpu._cli.flags import with_flags
 from ctgpu._cli.values import escaped
 from ctgpu._errors import InputError
 
-_NAMES = {flag.name for flag in SHARED} | {"bond", "distances"}
-_OPTION = re.compile(r"`(\w+)`|(?<![\w/.\\-])([a-z]+_[a-z]+\b(?![./\\]\w)|[a-z]+(?==))(=?)")
-_FROM_ZERO = re.compile(r"\b\d+(?:(?:, | to )\d+)* \(counting from 0\)")
-_SPELLINGS = {
-    "frozen='auto'": "--frozen auto",
-    "singles=False": "--no-singles",
-    "density_fit=True": "--density-fit",
-    "with comm": "with --mpi",
-    "result.summary()": "the summary of ctgpu run",
-}
+_ASCII = str.maketrans({"Å": "A", "ω": "w", "χ": "x", "→": "->", "π": "pi", "σ": "sigma"})
+# In a log, a long stage is told at each of this many steps, but no more often than these seconds.
+_STEPS, _PAUSE = 5, 10.0
 
 
-def with_flags(text: str) -> str:
-    """A message of the library, with its keywords as flags and its orbitals counted from 1."""
+@dataclass
+class _Stage:
+    """A stage whose progress is being shown, with its share done at first and now."""
 
-    def flag(match: re.Match[str]) -> str:
-        name = match[1] or match[2]
-        return f"--{name.replace('_', '-')}{' ' * bool(match[3])}" if name in _NAMES else match[0]
-
-    def from_one(match: re.Match[str]) -> str:
-        return re.sub(r"\d+", lambda number: str(int(number[0]) + 1), match[0])
-
-    text = _FROM_ZERO.sub(from_one, text)
-    for keyword, spelling in _SPELLINGS.items():
-        text = text.replace(keyword, spelling)
-    return _OPTION.sub(flag, text)
+    name: str
+    began: float
+    first: float
+    told: float
+    share: float = 0.0
+    step: int = 0
 
 
 class Terminal:
@@ -60,6 +51,7 @@ class Terminal:
         self._live = live and self._err.isatty()
         self._bar: Any = None
         self._began = time.monotonic()
+        self._stage: _Stage | None = None
 
     def knows(self, *files: Path | str) -> None:
         """Note file names, so that messages show them as they are."""
@@ -92,12 +84,41 @@ class Terminal:
 
     def status(self, text: str, done: int = 0, total: int | None = None) -> None:
         """What is being done now. On a terminal, the next status replaces it."""
+        if self._stage is not None:
+            self.close()
         if not self._live:
             self.line(text)
         elif self.speaks and not self._quiet:
             if self._bar is None:
                 self._bar = _progress_bar(self._err, total)
             self._bar.update(self._bar.task_ids[0], description=self._shown(text), completed=done)
+
+    def progress(self, name: str, done: float, total: float) -> None:
+        """How far a long stage is: a bar with the time left, or a few lines in a log."""
+        now, share = time.monotonic(), min(done / total, 1.0) if total else 1.0
+        stage = self._stage
+        if stage is None or stage.name != name or share < stage.share:
+            self.close()
+            stage = self._stage = _Stage(name, began=now, first=share, told=now)
+            if not self._live:
+                self.line(f"Computing the {name}")
+            elif self.speaks and not self._quiet:
+                self._bar = _progress_bar(self._err, 1, timed=True)
+        stage.share = share
+        if self._bar is not None:
+            self._bar.update(self._bar.task_ids[0], description=name, completed=share)
+        elif (
+            stage.first < share < 1
+            and int(share * _STEPS) > stage.step
+            and now > stage.told + _PAUSE
+        ):
+            stage.step, stage.told = int(share * _STEPS), now
+            left = (now - stage.began) * (1 - share) / (share - stage.first)
+            self.line(f"{name}: {share:.0%} done, about {timedelta(seconds=round(left))} left")
+
+    def evidence(self, text: str) -> None:
+        """What the message of a failure points to. It is no progress, so it is never hidden."""
+        self._say(text)
 
     def warn(self, text: str) -> None:
         self.warnings.append(self.spelt(text))
@@ -129,6 +150,7 @@ class Terminal:
                 self.result("", {**data, "error": {"kind": kind, "message": message}})
 
     def close(self) -> None:
+        self._stage = None
         if self._bar is not None:
             self._bar.stop()
             self._bar = None
@@ -152,7 +174,7 @@ def _write(stream: TextIO, text: str) -> None:
     try:
         text.encode(encoding)
     except UnicodeEncodeError:
-        text = text.translate({ord("Å"): "A", ord("ω"): "w", ord("χ"): "x", ord("→"): "->"})
+        text = text.translate(_ASCII)
         text = text.encode(encoding, "backslashreplace").decode(encoding)
     print(text, file=stream, flush=True)
 
@@ -168,11 +190,16 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _progress_bar(stream: TextIO, total: int | None) -> Any:
+def _progress_bar(stream: TextIO, total: int | None, timed: bool = False) -> Any:
     from rich import progress
     from rich.console import Console
 
-    counted = [] if total is None else [progress.BarColumn(12), progress.MofNCompleteColumn()]
+    counted: list[Any] = (
+        [] if total is None else [progress.BarColumn(12), progress.MofNCompleteColumn()]
+    )
+    if timed:
+        counted = [progress.BarColumn(24), progress.TaskProgressColumn()]
+        counted += [progress.TimeRemainingColumn(), progress.TextColumn("left")]
     bar = progress.Progress(
         progress.SpinnerColumn(),
         progress.TimeElapsedColumn(),
@@ -182,6 +209,7 @@ def _progress_bar(stream: TextIO, total: int | None) -> Any:
         transient=True,
         redirect_stdout=False,
         refresh_per_second=4,
+        speed_estimate_period=math.inf,
     )
     bar.add_task("", total=total)
     bar.start()

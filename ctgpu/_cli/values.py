@@ -64,6 +64,14 @@ def frozen(text: str) -> str | int | list[int]:
         raise ValueError("expected auto, a count, or orbitals from 1 such as 1,2,27-28") from None
 
 
+def occupation(text: str) -> bool | float:
+    """`on`, `off` or a number."""
+    try:
+        return {"on": True, "off": False}[text.lower()] if text.isalpha() else float(text)
+    except (KeyError, ValueError):
+        raise ValueError("expected an occupation such as 2e-4, on or off") from None
+
+
 def root(text: str) -> int | str:
     """`each`, or a state counting from 0."""
     if text.lower() == "each":

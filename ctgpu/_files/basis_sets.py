@@ -80,7 +80,9 @@ class BasisSet:
     def potential(self, element: str) -> Named:
         """The core potential that is stored under this name. It is empty if there is none."""
         if self.file:
-            return Named(self.file.potential(element), self.stem)
+            return Named(
+                self.file.potential(element), self.name if "\n" in self.stem else self.stem
+            )
         # PySCF's own `load_ecp` fails on a set that is in several files, or in a Python module.
         stored = gto.basis.ALIAS.get(self.key)
         if stored is None:

@@ -15,7 +15,7 @@ from pyscf import gto
 
 from ctgpu._arrays import Index, Real
 from ctgpu._errors import InputError
-from ctgpu._molecule.degenerate import align
+from ctgpu._molecule.degenerate import align, eigh_within
 
 _NEGLIGIBLE = 1e-4
 
@@ -33,14 +33,14 @@ def project(
     `earlier` holds the active orbitals of a nearby geometry, as columns over the SCF orbitals. As
     many are then taken from each irrep as it has, whatever their weights have become.
     """
-    projector = _projector(mf, labels)
+    projector = labelled_projector(mf, labels)
     if np.abs(projector[irreps[:, None] != irreps]).max(initial=0) > _NEGLIGIBLE:
         raise InputError(
             f"the `avas` orbitals break {mf.mol.groupname} symmetry; "
             "label all equivalent atoms and axes, or turn `symmetry` off"
         )
     sets = irreps * 3 + mf.mo_occ.astype(int)
-    weights, turn = _eigh_within(projector, sets)
+    weights, turn = eigh_within(projector, sets)
     active = (weights >= threshold) | (mf.mo_occ == 1)
     quotas = []
     if cas is not None:
@@ -62,7 +62,7 @@ def project(
         raise InputError("`avas` finds no occupied orbital; lower `avas_threshold`, or add labels")
     spaces = np.where(active, 1, np.where(mf.mo_occ == 2, 0, 2))
     fock = (turn.T * mf.mo_energy) @ turn
-    energies, canonical = _eigh_within(fock, irreps * 3 + spaces)
+    energies, canonical = eigh_within(fock, irreps * 3 + spaces)
     order = np.argsort(energies.round(8), kind="stable")
     orbitals = np.asarray(mf.mo_coeff) @ turn @ canonical
     return [orbitals[:, order[spaces[order] == space]] for space in range(3)]
@@ -91,7 +91,7 @@ def _minimal(mol: gto.Mole) -> gto.Mole:
     return gto.M(atom=atoms, basis=basis, ecp=heavy, **settings)
 
 
-def _projector(mf: Any, labels: Sequence[str]) -> Real:
+def labelled_projector(mf: Any, labels: Sequence[str]) -> Real:
     """Onto the labelled orbitals of a minimal basis, as a matrix over the SCF orbitals."""
     try:
         minimal = _minimal(mf.mol)
@@ -105,12 +105,3 @@ def _projector(mf: Any, labels: Sequence[str]) -> Real:
     metric = minimal.intor_symmetric("int1e_ovlp")[np.ix_(chosen, chosen)]
     cross = gto.intor_cross("int1e_ovlp", minimal, mf.mol)[chosen] @ mf.mo_coeff
     return np.asarray(cross.T @ np.linalg.solve(metric, cross))
-
-
-def _eigh_within(matrix: Real, sets: Index) -> tuple[Real, Real]:
-    """Diagonalise the block of each set of orbitals, in its place."""
-    values, vectors = np.zeros(len(matrix)), np.zeros_like(matrix)
-    for label in np.unique(sets):
-        block = np.ix_(sets == label, sets == label)
-        values[sets == label], vectors[block] = np.linalg.eigh(matrix[block])
-    return values, vectors

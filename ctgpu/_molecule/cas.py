@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from pyscf import fci, mcscf
 
-from ctgpu._errors import ConvergenceError, InputError, MemoryLimitError
+from ctgpu._errors import ConvergenceError, InputError, MemoryLimitError, warn
 from ctgpu._files import host_memory
-from ctgpu._molecule.mixture import lowered, parse_mixture
+from ctgpu._molecule.mixture import ANY, Kind, lowered, parse_mixture, spelt
 from ctgpu._molecule.partition import Start, irrep_names, irrep_number
 from ctgpu._molecule.recipe import Recipe
 
@@ -24,6 +24,8 @@ _SPIN_ERROR = 1e-4
 _QUICK, _TIGHT, _TIE = 1e-8, 1e-12, 1e-6
 # Davidson's subspace and work arrays, in CI vectors per state.
 _VECTORS = 16
+# How often the lowest states of any irrep are chosen anew.
+_ROUNDS = 2
 
 _Kind = tuple[int, int | None]
 """2S and an irrep."""
@@ -39,19 +41,63 @@ def converge(start: Start, recipe: Recipe) -> Any:
         lowest = {irrep: energies[0] for irrep, energies in found.items()}
         tied = [irrep for irrep in lowest if lowest[irrep] < min(lowest.values()) + _TIE]
         start = replace(start, irrep=tied[0])
-    mol, counts = start.mf.mol, Counter[_Kind]()
-    for spin, name, count in parse_mixture(recipe.mixture) if recipe.mixture else ():
-        irrep = start.irrep if name is None else irrep_number(mol, name, "states")
-        counts[mol.spin if spin is None else spin, irrep] += count
+    mol, counts = start.mf.mol, _counts(start, recipe)
     for (spin, irrep), count in (counts or {(mol.spin, start.irrep): recipe.states}).items():
-        if (there := _count_states(replace(start, irrep=irrep), spin)) < count:
+        if (there := count_states(replace(start, irrep=irrep), spin)) < count:
             raise InputError(
                 f"the active space has {there} states of 2S = {spin} in irrep "
                 f"{irrep_names(mol)[irrep or 0]}, and {count} are asked for; change `cas`, "
                 "`states` or `state_symmetry`"
             )
     optimise = recipe.casscf and start.n_active < start.orbitals.shape[1]
-    return _solve(start, recipe.states, optimise, _TIGHT, counts)
+    mc = _solve(start, recipe.states, optimise, _TIGHT, counts)
+    for _ in range(_ROUNDS * optimise):  # other states may be the lowest in the new orbitals
+        start, before = replace(start, orbitals=np.asarray(mc.mo_coeff)), counts
+        if (counts := _counts(start, recipe)) == before:
+            break
+        mc = _solve(start, recipe.states, optimise, _TIGHT, counts)
+    return mc
+
+
+def _counts(start: Start, recipe: Recipe) -> Counter[_Kind]:
+    """How many states of each kind a mixture has. It is empty if there is no mixture."""
+    mol, counts = start.mf.mol, Counter[_Kind]()
+    kinds = parse_mixture(recipe.mixture) if recipe.mixture else []
+    spins = [mol.spin if kind.spin is None else kind.spin for kind in kinds]
+    for spin, (_, name, count) in zip(spins, kinds, strict=True):
+        if name == ANY and mol.symmetry:
+            if spins.count(spin) > 1:
+                raise InputError(f"`states` has any irrep of 2S = {spin}, so list no other of it")
+            counts.update((spin, irrep) for irrep in _lowest_irreps(start, spin, count))
+        else:
+            irrep = start.irrep if name in (None, ANY) else irrep_number(mol, str(name), "states")
+            counts[spin, irrep] += count
+    return counts
+
+
+def _lowest_irreps(start: Start, spin: int, count: int) -> list[int]:
+    """The irreps of the lowest `count` states of one spin, from the lowest up."""
+    found = []
+    for irrep in sorted(irrep_names(start.mf.mol)):
+        if n := min(count_states(replace(start, irrep=irrep), spin), count):
+            mc = _solve(start, n, False, _QUICK, {(spin, irrep): n})
+            found += [(round(energy / _TIE), irrep) for energy in state_energies(mc)]
+    if len(found) < count:
+        raise InputError(
+            f"the active space has {len(found)} states of 2S = {spin}, and {count} are asked for; "
+            "change `cas` or `states`"
+        )
+    found.sort()
+    if len(found) > count and found[count][0] - found[count - 1][0] <= 1:
+        warn(f"the lowest {count} `states` hold only part of a degenerate level; ask for more")
+    return [irrep for _, irrep in found[:count]]
+
+
+def mixture_of(mc: Any) -> str:
+    """The states of a mixture in the order of their roots, as `states` would list them."""
+    names, solvers = irrep_names(mc.mol), mc.fcisolver.fcisolvers
+    irreps = [names[x.wfnsym or 0] if mc.mol.symmetry else None for x in solvers]
+    return spelt([Kind(x.spin, name, x.nroots) for x, name in zip(solvers, irreps, strict=True)])
 
 
 def survey(start: Start, states: int, or_fewer: bool = False) -> dict[int, list[float]]:
@@ -60,7 +106,7 @@ def survey(start: Start, states: int, or_fewer: bool = False) -> dict[int, list[
     found = {}
     for irrep in sorted(irrep_names(start.mf.mol)) if start.irrep is None else [start.irrep]:
         one = replace(start, irrep=irrep)
-        if (count := min(_count_states(one), states)) >= (1 if or_fewer else states):
+        if (count := min(count_states(one), states)) >= (1 if or_fewer else states):
             found[irrep] = state_energies(_solve(one, count, False, _QUICK))
     if not found:
         raise InputError(f"the active space has no {states} `states` of this spin in one irrep")
@@ -94,15 +140,17 @@ def _states(mc: Any) -> list[tuple[np.ndarray, tuple[int, int]]]:
     electrons = [mc.nelecas] * len(found)
     if _is_mixture(mc):
         solvers, n = mc.fcisolver.fcisolvers, sum(mc.nelecas)
-        electrons = [_split(n, x.spin) for x in solvers for _ in range(x.nroots)]
+        electrons = [split(n, x.spin) for x in solvers for _ in range(x.nroots)]
     return list(zip(found, electrons, strict=True))
 
 
-def _split(n_electrons: int, spin: int) -> tuple[int, int]:
+def split(n_electrons: int, spin: int) -> tuple[int, int]:
+    """The alpha and beta electrons at M_S = S."""
     return (n_electrons + spin) // 2, (n_electrons - spin) // 2
 
 
-def _square(spin: int) -> float:
+def spin_square(spin: int) -> float:
+    """S(S + 1), from 2S."""
     return spin / 2 * (spin / 2 + 1)
 
 
@@ -128,7 +176,7 @@ def _solve(
             if mixture:
                 solver.spin, solver.nroots = spin, count
             if not start.any_spin:
-                solver = fci.addons.fix_spin_(solver, shift=penalty, ss=_square(spin))
+                solver = fci.addons.fix_spin_(solver, shift=penalty, ss=spin_square(spin))
             solvers.append(solver)
         mc.fcisolver = solvers[0]
         if optimise:
@@ -143,7 +191,9 @@ def _solve(
         if optimise and not mc.converged:  # longer, damped steps often free a stalled search
             mc.conv_tol, mc.max_stepsize, mc.ah_level_shift = 1e-10, 0.1, 1e-2
             mc.kernel(mc.mo_coeff, mc.ci)
-        errors = [fci.spin_square(c, mc.ncas, n)[0] - _square(n[0] - n[1]) for c, n in _states(mc)]
+        errors = [
+            fci.spin_square(c, mc.ncas, n)[0] - spin_square(n[0] - n[1]) for c, n in _states(mc)
+        ]
         if start.any_spin or np.abs(errors).max() < _SPIN_ERROR:
             if np.all(mc.converged):
                 return mc
@@ -154,12 +204,12 @@ def _solve(
     )
 
 
-def _count_states(start: Start, spin: int | None = None) -> int:
+def count_states(start: Start, spin: int | None = None) -> int:
     """The number of states with the irrep of `start`, and unless it takes any spin, S = M_S.
 
     `spin` is 2 M_S, if that is not the molecule's.
     """
-    alpha, beta = start.n_electrons if spin is None else _split(sum(start.n_electrons), spin)
+    alpha, beta = start.n_electrons if spin is None else split(sum(start.n_electrons), spin)
     if beta < 0 or alpha > start.n_active:
         return 0
     irreps = start.orbital_irreps[start.n_core : start.n_core + start.n_active]

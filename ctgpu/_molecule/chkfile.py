@@ -27,6 +27,7 @@ from ctgpu._molecule.mole import (
 )
 from ctgpu._molecule.partition import Start, choose, core_size, irrep_number, irreps_of
 from ctgpu._molecule.recipe import Recipe
+from ctgpu._molecule.rivals import converge_lowest
 
 _ATOM = re.compile(r"[A-Za-z][\w@:-]{0,20}")
 _BASIS = re.compile(r"[\w+*(),@ -]+")
@@ -70,7 +71,7 @@ class Chkfile:
             self.mol = self._molecule(json.loads(file["mol"][()]), symmetry)
             self._energies = np.atleast_1d(self._data["e_tot"]).astype(float)
             self._require_restricted()
-            optimise = not self._is_cas if casscf is None else casscf
+            optimise = recipe.auto_cas or not self._is_cas if casscf is None else casscf
             self.recipe = self._complete(replace(recipe, casscf=optimise))
         screen(self.mol, self.recipe)
         self._variants = [self.recipe]
@@ -80,7 +81,12 @@ class Chkfile:
 
     def converge(self) -> Any:
         """The saved state; or, from a saved SCF, the reference that the recipe describes."""
-        reference = self._saved_cas() if self._is_cas else converge(self.start, self.recipe)
+        if self._is_cas:
+            reference = self._saved_cas()
+        elif self.recipe.has_active_space:
+            reference, self.start = converge_lowest(self.start, self.recipe)
+        else:
+            reference = self.start.mf
         self.start = replace(self.start, orbitals=np.asarray(reference.mo_coeff))
         return reference
 
@@ -168,7 +174,7 @@ class Chkfile:
             return recipe
         cas = (self.mol.nelectron - 2 * int(self._data["ncore"]), int(self._data["ncas"]))
         core_size(self.mol, cas, self._data["mo_coeff"].shape[1])
-        if recipe.cas not in (None, cas) or recipe.active or recipe.active_irreps or recipe.avas:
+        if recipe.chooses_other_than(cas):
             raise InputError(
                 f"{self._path} has its own active space, {cas[0]} electrons in {cas[1]} orbitals; "
                 "leave out the options that choose one"

@@ -36,7 +36,7 @@ def load_fcidump(
     core_irreps: Irreps | None = None,
     spin: int | None = None,
     state_symmetry: int | None = None,
-    states: int = 1,
+    states: int | str = 1,
     casscf: bool = False,
     max_memory: float | None = None,
 ) -> Reference:
@@ -54,7 +54,8 @@ def load_fcidump(
         core_irreps: Likewise for the doubly occupied orbitals, frozen ones included.
         spin: The number of unpaired electrons, if not the file's `MS2`.
         state_symmetry: The label of the state's irrep. The default is that of the lowest state.
-        states: The number of states of that spin and irrep, averaged with equal weights.
+        states: The number of states of that spin and irrep, averaged with equal weights; or
+            `"any:4"` for the lowest four of any irrep.
         casscf: Optimise the orbitals too.
         max_memory: The most that the integrals may take, in MB. The default is what is free.
 
@@ -67,7 +68,7 @@ def load_fcidump(
         active_irreps=active_irreps,
         core_irreps=core_irreps,
         state_symmetry=state_symmetry,
-        states=states,
+        states=states,  # type: ignore[arg-type]
         casscf=casscf,
     )
     return Model(path, recipe, spin, max_memory).converge()

@@ -25,9 +25,10 @@ from ctgpu._molecule.molden_hamiltonian import (
     warn_of_another,
 )
 from ctgpu._molecule.molden_occupations import count_electrons, replacement
-from ctgpu._molecule.mole import require_spin, require_within_limits, with_symmetry
+from ctgpu._molecule.mole import element_of, require_spin, require_within_limits, with_symmetry
 from ctgpu._molecule.partition import Start, choose, irrep_names, irreps_of
 from ctgpu._molecule.recipe import Recipe
+from ctgpu._molecule.rivals import converge_lowest
 
 _WHOLE = 1e-6
 """An occupation this near to 0, 1 or 2 is that number."""
@@ -54,19 +55,24 @@ class Molden:
         spin: int | None,
         symmetry: bool | str,
         casscf: bool | None,
+        basis_names: Mapping[str, str] | None = None,
     ) -> None:
-        """`casscf` defaults to keeping the file's own active space, and to optimising any other."""
+        """`casscf` defaults to keeping the file's own active space, and to optimising any other.
+
+        A file that states its Hamiltonian has `basis_names`, and nothing is guessed about it.
+        """
         self._path, self._asked, self._screen = path, recipe, screen
         self._charge, self._spin, self._symmetry, self._casscf = charge, spin, symmetry, casscf
-        data = read_molden(path)
+        self._basis_names, data = basis_names, read_molden(path)
         named = named_potentials(path, data, ecp)
         # A family's potentials for light atoms go with it, unless the orbitals were made without.
-        implied = softening(data, list(ecp.values()), named)
+        implied = softening(data, list(ecp.values()), named) if basis_names is None else {}
         gradient = self._read(data, named | implied)
         if implied and gradient.prefers(-potential_matrix(self._mf.mol, implied)):
             gradient = self._read(data, named)
         self._require_whole(gradient)
-        warn_of_another(path, data, self._mf.mol, recipe.x2c, gradient)
+        if basis_names is None:
+            warn_of_another(path, data, self._mf.mol, recipe.x2c, gradient)
         self.start = self._start(self._mf.mol.spin)
 
     def _read(self, data: MoldenOrbitals, potentials: Mapping[str, Any]) -> Gradient:
@@ -74,6 +80,8 @@ class Molden:
         path, spin, recipe = self._path, self._spin, self._asked
         mol, orbitals = molden_basis.molecule_and_orbitals(path, data, dict(potentials))
         require_within_limits(mol)
+        if names := self._basis_names:  # PySCF chooses an auxiliary basis by name
+            mol.basis = {x: names.get(element_of(x), own) for x, own in mol.basis.items()}
         filled = replacement(
             path,
             data,
@@ -89,9 +97,7 @@ class Molden:
         is_scf = np.allclose(occupations[partial], 1, rtol=0, atol=_WHOLE)
         self._is_scf = is_scf = is_scf and spin in (None, len(partial))
         cas = round(occupations[partial].sum()), len(partial)
-        chooses = (
-            recipe.cas not in (None, cas) or recipe.active or recipe.active_irreps or recipe.avas
-        )
+        chooses = recipe.chooses_other_than(cas)
         self._own_space = not is_scf and not chooses
         if chooses and not is_scf and spin is None and (abs(occupations - 1) < 0.3).sum() > 1:
             warn(f"{path} has several open shells; the lowest spin is used, unless `spin` is given")
@@ -196,8 +202,10 @@ class Molden:
                 reference = converge(self.start, self.recipe)
             else:
                 self._check_stationary(reference)
+        elif self.recipe.has_active_space:
+            reference, self.start = converge_lowest(self.start, self.recipe)
         else:
-            reference = converge(self.start, self.recipe)
+            reference = self.start.mf
         self.start = replace(self.start, orbitals=np.asarray(reference.mo_coeff))
         return reference
 

@@ -11,10 +11,13 @@ from pyscf import fci
 from ctgpu._arrays import Real
 from ctgpu._errors import InputError
 
+ANY = "any"
+"""In place of an irrep: the lowest states, whatever their irreps."""
+
 _WORDS = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet", "octet")
 _ITEM = re.compile(
     rf"(?:(?P<word>{'|'.join(_WORDS)})-?|(?P<number>[1-9]\d?)(?=[ab]))?"
-    r"""(?P<irrep>[ab][123]?[gu]?(?:''|'|")?|\d)?(?:[:=](?P<count>[1-9]\d{0,2}))?""",
+    r"""(?P<irrep>any|[ab][123]?[gu]?(?:''|'|")?|\d)?(?:[:=](?P<count>[1-9]\d{0,2}))?""",
     re.IGNORECASE,
 )
 
@@ -32,7 +35,8 @@ def parse_mixture(text: str) -> list[Kind]:
     """Each item is a multiplicity, an irrep or both, and then a count if that is not 1.
 
     The multiplicity is a digit (`3B1`) or a word (`triplet`, `triplet-B1`). An irrep of an FCIDUMP
-    file is a number, so there only the word will do (`triplet-2`).
+    file is a number, so there only the word will do (`triplet-2`). The irrep `any`
+    stands for them all (`any:4`, `3any:2`).
     """
     kinds = []
     for item in text.replace(",", " ").split() or [""]:
@@ -40,13 +44,26 @@ def parse_mixture(text: str) -> list[Kind]:
         if match is None or not (match["word"] or match["irrep"]):
             raise InputError(
                 f"`states` cannot read {item!r}; give a count, or multiplicities and irreps with "
-                "their counts, such as 1A1:2,3B1:1 or singlet:2,triplet:1"
+                "their counts, such as 1A1:2,3B1:1, singlet:2,triplet:1 or any:4"
             )
         spin = int(match["number"]) - 1 if match["number"] else None
         spin = _WORDS.index(match["word"].lower()) if match["word"] else spin
         irrep = match["irrep"] and match["irrep"].replace("''", '"')
+        irrep = ANY if irrep and irrep.lower() == ANY else irrep
         kinds.append(Kind(spin, irrep, int(match["count"] or 1)))
     return kinds
+
+
+def spelt(kinds: list[Kind]) -> str:
+    """Text that `parse_mixture` reads as these kinds, each of which has its spin."""
+    items = []
+    for spin, irrep, count in kinds:
+        if irrep is None or irrep.isdigit():
+            name = _WORDS[spin or 0] + f"-{irrep}" * bool(irrep)
+        else:
+            name = f"{(spin or 0) + 1}{irrep}"
+        items.append(name + f":{count}" * (count > 1))
+    return ",".join(items)
 
 
 def lowest_projection(n_electrons: int) -> tuple[int, int]:

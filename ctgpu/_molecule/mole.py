@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -20,6 +21,7 @@ from ctgpu._molecule.potentials import potential_for
 from ctgpu._reference.symmetry import ABELIAN_SUBGROUP, GROUPS
 
 _CLOSEST = 0.1  # ångström
+_RELATIVISTIC = re.compile(r"(?!unc)(ano(rcc|@|$)|x2c|.*(dkh?\d?|x2c)(@|$))", re.IGNORECASE)
 
 
 def build(
@@ -65,10 +67,25 @@ def build(
             warn(f"{name} says CARTESIAN, but spherical functions are used without `cartesian`")
     n_electrons = mol.nelectron - charge
     mol.charge, mol.spin = charge, n_electrons % 2 if spin is None else spin
+    mol._spin_is_assumed = spin is None
     if n_electrons < 1:
         raise InputError(f"a `charge` of {charge} leaves no electrons")
     require_spin(n_electrons, mol.spin, mol.nao)
     return mol
+
+
+def warn_if_relativistic(mol: gto.Mole) -> None:
+    """Point out a basis set that was contracted for a Hamiltonian that is not in use."""
+    for symbol, name in mol.basis.items():
+        is_heavy = gto.charge(symbol) > 2 and symbol not in mol.ecp
+        if is_heavy and isinstance(name, str) and _RELATIVISTIC.match(re.sub("[-_ ]", "", name)):
+            warn(f"{name} is contracted for a relativistic Hamiltonian; add `x2c`")
+            return
+
+
+def spin_is_assumed(mol: gto.Mole) -> bool:
+    """Whether `build` chose the spin of this molecule, or of the one that it is a copy of."""
+    return bool(vars(mol).get("_spin_is_assumed"))
 
 
 def element_of(symbol: str) -> str:

@@ -13,8 +13,10 @@ from pyscf import gto, scf, symm
 from ctgpu._arrays import Index, Real
 from ctgpu._errors import InputError, counted, warn
 from ctgpu._molecule.avas import project
-from ctgpu._molecule.mixture import parse_mixture
+from ctgpu._molecule.meanfield import mean_field
+from ctgpu._molecule.mixture import ANY, Kind, parse_mixture
 from ctgpu._molecule.recipe import Irreps, Recipe
+from ctgpu._molecule.selection import Choice, Excitations, Selection
 
 _DEGENERATE = 1e-6
 
@@ -34,6 +36,8 @@ class Start:
     """The active orbitals among the source's own, if they are among them."""
     any_spin: bool = False
     """Whether states with S above M_S count too, as they do in PySCF by default."""
+    choice: Choice | None = None
+    """How the active space was chosen, if automatically."""
 
     @property
     def mol(self) -> gto.Mole | None:
@@ -132,7 +136,7 @@ def check_against(mol: gto.Mole, recipe: Recipe) -> None:
     if recipe.state_symmetry is not None:
         irrep_number(mol, recipe.state_symmetry, "state_symmetry")
     for kind in parse_mixture(recipe.mixture) if recipe.mixture else ():
-        if kind.irrep is not None:
+        if kind.irrep is not None and kind.irrep != ANY:
             irrep_number(mol, kind.irrep, "states")
         if kind.spin is not None and (mol.nelectron - kind.spin) % 2:
             raise InputError(
@@ -149,9 +153,13 @@ def choose(mf: Any, recipe: Recipe, order: Index | None = None) -> Start:
     mol, orbitals = mf.mol, np.asarray(mf.mo_coeff)
     check_against(mol, recipe)
     irreps = irreps_of(mf, orbitals)
-    irrep = reduce(xor, irreps[mf.mo_occ == 1].tolist(), 0)
+    irrep = _own_irrep(mf, irreps)
     if recipe.state_symmetry is not None:
         irrep = irrep_number(mol, recipe.state_symmetry, "state_symmetry")
+    if recipe.auto_cas:
+        parts, choice = _automatic(mf, recipe)
+        sizes = parts[0].shape[1], parts[1].shape[1]
+        return Start(mf, np.hstack(parts), *sizes, irrep, choice=choice)
     if recipe.avas is not None:
         parts = project(mf, irreps, recipe.avas, recipe.avas_threshold, recipe.cas)
         return Start(mf, np.hstack(parts), parts[0].shape[1], parts[1].shape[1], irrep)
@@ -178,6 +186,49 @@ def choose(mf: Any, recipe: Recipe, order: Index | None = None) -> Start:
         )
     columns = np.concatenate([core, active, virtual])
     return Start(mf, orbitals[:, columns], len(core), len(active), irrep, tuple(active.tolist()))
+
+
+def _own_irrep(mf: Any, irreps: Index) -> int:
+    return int(reduce(xor, irreps[mf.mo_occ == 1].tolist(), 0))
+
+
+def _automatic(mf: Any, recipe: Recipe) -> tuple[list[Real], Choice]:
+    """The choice here; or that of a geometry ahead, if the molecule is more correlated there."""
+
+    def chosen(there: Any, held: tuple[Real, int] | None = None) -> tuple[list[Real], Choice]:
+        irreps = irreps_of(there, there.mo_coeff)
+        selection = Selection(there, irreps, _excitations(there, irreps, recipe), held)
+        return selection.choose(recipe.auto_cas_threshold, recipe.max_active, irrep_names(mf.mol))
+
+    found = [(mf, *chosen(mf))]
+    for mol in recipe.ahead:
+        last = found[-1][0]
+        carry = _lowdin_root(mol, -1) @ _lowdin_root(last.mol, 1)
+        ahead = mean_field(mol, recipe, carry @ last.make_rdm1() @ carry.T)
+        found.append((ahead, *chosen(ahead)))
+    far, (core, active, _), _ = max(found, key=lambda entry: entry[2].strength)
+    if far is mf:
+        return found[0][1:]
+    carried = (_lowdin_root(mf.mol, 1) @ mf.mo_coeff).T @ _lowdin_root(far.mol, 1) @ active
+    return chosen(mf, (carried, int(np.sum(mf.mo_occ == 2)) - core.shape[1]))
+
+
+def _lowdin_root(mol: gto.Mole, sign: int) -> Real:
+    values, axes = np.linalg.eigh(mol.intor_symmetric("int1e_ovlp"))
+    return np.asarray((axes * values.clip(1e-12) ** (sign / 2)) @ axes.T)
+
+
+def _excitations(mf: Any, irreps: Index, recipe: Recipe) -> list[Excitations]:
+    """The states of the recipe other than the SCF's own, as excitations from that."""
+    mol, own, found = mf.mol, _own_irrep(mf, irreps), []
+    usual = None if recipe.state_symmetry is None else str(recipe.state_symmetry)
+    kinds = parse_mixture(recipe.mixture) if recipe.mixture else [Kind(None, None, recipe.states)]
+    for spin, name, count in kinds:
+        name, same_spin = name or usual, spin in (None, mol.spin)
+        step = None if name == ANY else own ^ irrep_number(mol, name, "states") if name else 0
+        if n_excited := count - (same_spin and not step):
+            found.append(Excitations(n_excited, step, triplet=not same_spin))
+    return found
 
 
 def _by_index(mf: Any, recipe: Recipe, order: Index) -> tuple[Index, Index]:

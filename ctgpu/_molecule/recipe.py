@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence, Set
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from ctgpu._molecule.mixture import parse_mixture
 Irreps = Mapping[Any, int]
 """A number of orbitals for each irrep, by its name or its label in `ORBSYM`."""
 
-_STORED_IF_SET = ("mixture",)
+_STORED_IF_SET = ("mixture", "auto_cas", "auto_cas_threshold", "max_active")
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,11 @@ class Recipe:
     density_fit: bool | str | None = None
     mixture: str | None = None
     """Text that was given as `states`, such as `1A1:2,3B1`. `states` is then their number."""
+    auto_cas: bool = False
+    auto_cas_threshold: float = 0.035
+    max_active: int = 12
+    ahead: tuple[Any, ...] = field(default=(), compare=False, repr=False)
+    """The molecule at later geometries of a scan, which an automatic space must suit too."""
 
     def __post_init__(self) -> None:
         if self.cas is not None:
@@ -60,8 +65,10 @@ class Recipe:
             if not is_list or not all(isinstance(x, str) and x.strip() for x in labels):
                 raise InputError("`avas` takes labels of atomic orbitals, such as 'N 2p'")
             object.__setattr__(self, "avas", tuple(labels))
-        if not isinstance(self.avas_threshold, float) or not 0 < self.avas_threshold < 1:
-            raise InputError("`avas_threshold` must lie between 0 and 1")
+        for name in ("avas_threshold", "auto_cas_threshold"):
+            if not isinstance(getattr(self, name), float) or not 0 < getattr(self, name) < 1:
+                raise InputError(f"`{name}` must lie between 0 and 1")
+        whole_numbers("max_active", [self.max_active], least=1)
         if isinstance(text := self.states, str):
             object.__setattr__(self, "mixture", text)
             object.__setattr__(self, "states", sum(x.n_states for x in parse_mixture(text)))
@@ -70,6 +77,12 @@ class Recipe:
 
     def _require_consistent(self) -> None:
         ways = [x for x in ("active", "active_irreps", "avas") if getattr(self, x) is not None]
+        if self.auto_cas and (ways or self.cas is not None):
+            raise InputError(
+                f"`auto_cas` and `{[*ways, 'cas'][0]}` both choose the active space; give one"
+            )
+        if self.auto_cas and not self.casscf:
+            raise InputError("`auto_cas` finds only the start of a CASSCF, so it cannot be a CASCI")
         if len(ways) > 1:
             raise InputError(f"`{ways[0]}` and `{ways[1]}` both choose the active space; give one")
         if self.core_irreps is not None and self.active_irreps is None:
@@ -95,14 +108,24 @@ class Recipe:
 
     @property
     def n_active(self) -> int | None:
-        """The number of active orbitals asked for, or None if AVAS will decide it."""
+        """The number of active orbitals asked for, or None if AVAS or `auto_cas` will decide it."""
         if self.cas is not None:
             return self.cas[1]
-        return None if self.avas is not None else len(self.active or ())
+        return None if self.avas is not None or self.auto_cas else len(self.active or ())
 
     @property
     def has_active_space(self) -> bool:
-        return self.cas is not None or self.active is not None or self.avas is not None
+        return self.auto_cas or any(x is not None for x in (self.cas, self.active, self.avas))
+
+    def chooses_other_than(self, cas: tuple[int, int]) -> bool:
+        """Whether it asks for more than a file's own active space, which has this size."""
+        ways = self.active, self.active_irreps, self.avas, self.auto_cas
+        return self.cas not in (None, cas) or any(ways)
+
+    def along(self, molecules: Sequence[Any]) -> Recipe:
+        """For a scan that starts at the first of `molecules`."""
+        later = dict.fromkeys([len(molecules) // 2, len(molecules) - 1])
+        return replace(self, ahead=tuple(molecules[k] for k in later if k and self.auto_cas))
 
 
 def whole_numbers(name: str, values: Any, least: int, count: int | None = None) -> tuple[int, ...]:

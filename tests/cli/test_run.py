@@ -13,8 +13,7 @@ from pyscf.tools import fcidump
 
 import ctgpu
 from ctgpu._cli import inputs
-from ctgpu._cli.flags import SHARED
-from ctgpu._cli.terminal import with_flags
+from ctgpu._cli.flags import SHARED, with_flags
 from ctgpu._driver import pipeline
 from ctgpu._options import Options
 from tests import data
