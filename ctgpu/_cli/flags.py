@@ -110,7 +110,8 @@ RUNNING = [
           help="Add directions and timings to the summary. From level 3, log as PySCF does."),
 ]
 
-_OWN = {"scan": [_flag("--overwrite", is_flag=True, help="Replace the table of another scan.")]}
+_OWN = {"scan": [_flag("--overwrite", is_flag=True,
+                       help="Start afresh, and replace the files of any earlier scan.")]}
 # fmt: on
 
 _GROUPS = {"Molecule": MOLECULE, "Reference": REFERENCE, "L-CTSD": METHOD, "Running": RUNNING}

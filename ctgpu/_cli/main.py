@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from ctgpu._cli import values
+from ctgpu._cli import structure_flags, values
 from ctgpu._cli.flags import GroupedCommand
 from ctgpu._cli.guard import FAULT, OK, guarded
 from ctgpu._cli.terminal import Terminal
@@ -117,36 +117,35 @@ def scan(**flags: Any) -> None:
     guarded(run_scan, flags)
 
 
-@main.command(cls=GroupedCommand, epilog=_EXIT_CODES)
+@main.command(cls=GroupedCommand, epilog=_EXIT_CODES, params=[*structure_flags.OPTIMIZE])
 @click.argument("file", type=_INPUT)
-@click.option("--frequencies", is_flag=True, help="Add harmonic frequencies, in NAME.molden too.")
-@click.option(
-    "--output",
-    "-o",
-    type=_OUTPUT,
-    metavar="NAME",
-    help="Write NAME.xyz, and NAME.json for restarts.  [default: FILE's stem and -opt]",
-)
-@click.option("--overwrite", is_flag=True, help="Replace the files of another optimisation.")
-@click.option(
-    "--max-cycles",
-    type=click.IntRange(min=1),
-    default=50,
-    show_default=True,
-    help="The most geometry steps.",
-)
 def optimize(**flags: Any) -> None:
-    """Find the equilibrium structure nearest to the geometry in FILE, keeping its symmetry.
+    """Find the minimum or transition state nearest to the geometry in FILE, keeping its symmetry.
 
-    The gradient is by central differences. An optimisation that was stopped resumes when the same
-    command is run again.
+    An optimisation that was stopped resumes when the same command is run again.
 
     \b
-      ctgpu optimize h2o.xyz --basis cc-pvdz --cas 6 5 --frozen auto --frequencies
+      ctgpu optimize h2o.xyz --basis 6-31g --cas 8 6 --frozen auto --quadratic --frequencies
     """
     from ctgpu._cli.optimize_command import run_optimize
 
     guarded(run_optimize, flags)
+
+
+@main.command(cls=GroupedCommand, epilog=_EXIT_CODES, params=[*structure_flags.FREQUENCIES])
+@click.argument("file", type=_INPUT)
+def frequencies(**flags: Any) -> None:
+    """Compute harmonic frequencies and thermochemistry at the geometry in FILE.
+
+    FILE may also be a stored Hessian, with which other isotopes or conditions cost nothing.
+
+    \b
+      ctgpu frequencies n2.xyz --basis 6-31g --cas 6 6 --frozen auto --quadratic
+      ctgpu frequencies n2-freq.hessian --isotope N=15 --temperature 500
+    """
+    from ctgpu._cli.frequencies_command import run_frequencies
+
+    guarded(run_frequencies, flags)
 
 
 @main.command()

@@ -109,7 +109,7 @@ def test_the_effective_hamiltonian_is_written_and_not_taken_for_a_bare_one(shell
 
 
 def test_a_dry_run_does_no_long_work(shell, monkeypatch):
-    monkeypatch.delattr(inputs, "converge")
+    monkeypatch.delattr(inputs, "converge_lowest")
     monkeypatch.delattr(pipeline, "run")
     line = f"{N2} --cas 6 6 --frozen auto --dry-run"
     found = shell.json(line)
@@ -181,7 +181,7 @@ def test_other_failures_have_their_own_exit_codes(shell):
 def test_keywords_in_messages_become_flags_and_file_names_stay():
     text = "max_steps.h5, a/tau_s and e_tot: raise max_steps or `cas`, or set overlap='cumulant'"
     assert with_flags(text) == (
-        "max_steps.h5, a/tau_s and e_tot: raise --max-steps or --cas, or set --overlap 'cumulant'"
+        "max_steps.h5, a/tau_s and e_tot: raise --max-steps or --cas, or set --overlap cumulant"
     )
 
 
