@@ -166,7 +166,7 @@ CTGPU_EXPORT int ctgpu_version() { return kVersion; }
 
 CTGPU_EXPORT const char* ctgpu_instruction_set() { return instruction_set(); }
 
-// 0 for the quickest kernels, 1 for the portable ones, and 2 for the widest that run here.
+// 0 for the quickest kernels, 1 for the portable ones, and 2 for AVX2 at most.
 CTGPU_EXPORT void ctgpu_choose_kernels(int choice) {
   choose_kernels(choice == 1);
   triples::choose_loops(choice);

@@ -131,7 +131,7 @@ struct Loops {
 template <class T>
 const Loops<T>& loops();
 
-// 0 for the quickest instruction set, 1 for the portable one, and 2 for the widest that runs here.
+// 0 for the quickest instruction set, 1 for the portable one, and 2 for AVX2 at most.
 void choose_loops(int choice);
 
 }  // namespace ctgpu::triples

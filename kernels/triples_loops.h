@@ -2,6 +2,7 @@
 // sets the bytes of a vector, `kBytes`, and the most rows that its registers hold, `kRows`.
 
 constexpr int kColumns = 3;
+constexpr int kLine = 64;  // bytes
 
 template <class T>
 struct Simd {
@@ -29,18 +30,20 @@ CTGPU_INLINE double total(const Vec<T>& v) {
   return sum;
 }
 
-// One part of a product, in registers. `finish(m, n, value)` gets each of its elements.
+// One part of a product, in registers. `finish(m, n, value)` gets each of its elements. Meanwhile
+// one line for each step is fetched, from `ahead` on.
 template <int M, int N, class T, class Finish>
-CTGPU_INLINE void multiply(int m, const T* a, const Vec<T>* b, int64_t depth,
+CTGPU_INLINE void multiply(int m, const T* a, const Vec<T>* b, int64_t depth, const char* ahead,
                            const Finish& finish) {
   if constexpr (M > 1) {
-    if (m < M) return multiply<M - 1, N>(m, a, b, depth, finish);
+    if (m < M) return multiply<M - 1, N>(m, a, b, depth, ahead, finish);
   }
   Vec<T> sums[M][N];
   CTGPU_UNROLL for (int i = 0; i < M; ++i) {
     CTGPU_UNROLL for (int j = 0; j < N; ++j) sums[i][j] = Vec<T>{};
   }
-  for (const T* end = a + M * depth; a != end; a += M, b += N) {
+  for (const T* end = a + M * depth; a != end; a += M, b += N, ahead += kLine) {
+    __builtin_prefetch(ahead, 0, 2);
     CTGPU_UNROLL for (int i = 0; i < M; ++i) {
       CTGPU_UNROLL for (int j = 0; j < N; ++j) sums[i][j] += a[i] * b[j];
     }
@@ -53,21 +56,27 @@ CTGPU_INLINE void multiply(int m, const T* a, const Vec<T>* b, int64_t depth,
 template <class T>
 struct Scatter {
   Vec<T>* block;
-  const int32_t *rows, *columns;
+  const int32_t* rows;
+  const int64_t* columns;
   CTGPU_INLINE void operator()(int i, int j, const Vec<T>& value) const {
-    block[rows[i] + columns[j]] += value;
+    (block + rows[i])[columns[j]] += value;
   }
 };
 
 template <int N, class T>
 void update_columns(const Update<T>& u, const Parts& rows, int64_t column, Vec<T>* block) {
   const Vec<T>* b = vectors(u.vectors) + column * u.depth;
+  // The next columns come from far out in the cache, and are fetched while these are in use.
+  const char* ahead = reinterpret_cast<const char*>(b + N * u.depth);
+  const char* const last = ahead + (N * kBytes - kLine) * u.depth;
   for (int s = 0; s < u.n_sets; ++s) {
-    int32_t columns[N];
+    int64_t columns[N];
     CTGPU_UNROLL for (int j = 0; j < N; ++j) columns[j] = u.sets[s].columns[column + j];
     for (int64_t part = 0, row = 0; part < rows.count; row += rows.size(part++)) {
       const Scatter<T> add{block, u.sets[s].rows + row, columns};
-      multiply<kRows, N>(rows.size(part), u.sets[s].scalars + row * u.depth, b, u.depth, add);
+      const T* a = u.sets[s].scalars + row * u.depth;
+      multiply<kRows, N>(rows.size(part), a, b, u.depth, ahead, add);
+      if (ahead < last) ahead += kLine * u.depth;
     }
   }
 }
@@ -104,7 +113,7 @@ double form_columns(const Form<T>& f, const Parts& rows, int64_t column) {
   }
   for (int64_t part = 0, row = 0; part < rows.count; row += rows.size(part++)) {
     const Dot<T> dot{vectors(f.x), f.x_rows + row, f.x_at + column, sums};
-    multiply<kRows, N>(rows.size(part), f.matrix + row * f.n, packed, f.n, dot);
+    multiply<kRows, N>(rows.size(part), f.matrix + row * f.n, packed, f.n, (const char*)packed, dot);
   }
   CTGPU_UNROLL for (int j = 1; j < N; ++j) sums[0] += sums[j];
   return total<T>(sums[0]);

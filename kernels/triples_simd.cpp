@@ -44,12 +44,8 @@ int chosen = 0;
 template <class T>
 const Loops<T>& loops() {
 #if defined(__x86_64__)
-  // Zen 4 takes 512 bits in two halves, so there the wider vectors only leave more lanes empty.
-  // It is the one AMD core that has AVX-512 without VP2INTERSECT.
-  const bool whole = !__builtin_cpu_is("amd") || __builtin_cpu_supports("avx512vp2intersect");
   if (chosen != 1 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-    const bool wide = __builtin_cpu_supports("avx512f") && (whole || chosen == 2);
-    return wide ? avx512::kLoops<T> : avx2::kLoops<T>;
+    return chosen != 2 && __builtin_cpu_supports("avx512f") ? avx512::kLoops<T> : avx2::kLoops<T>;
   }
 #endif
   return portable::kLoops<T>;

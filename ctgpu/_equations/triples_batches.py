@@ -16,7 +16,7 @@ from ctgpu._engine.layout import group
 from ctgpu._engine.spaces import Space
 from ctgpu._theory.orbitals import Orbitals
 
-_SMALLEST_PANEL = 1 << 18
+_SMALLEST_PANEL = 1 << 20
 """In elements. Thinner tiles would cost calls, and save no memory to speak of."""
 _WIDEST_TILE = 64
 

@@ -92,7 +92,7 @@ def test_the_triples_match_the_twin_in_spin_orbitals(shape):
     assert_allclose([parts.holes.sum(), parts.particles.sum()], by_active.sum(), rtol=1e-10)
 
 
-@pytest.fixture(params=[0, 1, 2], ids=["quickest", "portable", "widest"])
+@pytest.fixture(params=[0, 1, 2], ids=["quickest", "portable", "avx2"])
 def instruction_set(request):
     native_library.library().ctgpu_choose_kernels(request.param)
     with lib.with_omp_threads(1 + request.param):
