@@ -31,7 +31,7 @@ _STRONG = 0.1
 _FAINTEST, _NOTHING = 0.01, 1e-4
 
 
-class Natural(NamedTuple):
+class Candidate(NamedTuple):
     """An orbital, as it is reported."""
 
     irrep: str
@@ -55,8 +55,8 @@ class Excitations(NamedTuple):
 class Choice:
     """What was taken, and the next set that was not."""
 
-    taken: tuple[Natural, ...]
-    left_out: tuple[Natural, ...]
+    taken: tuple[Candidate, ...]
+    left_out: tuple[Candidate, ...]
     is_capped: bool
     """Whether the cap on the size left that set out, and not the threshold."""
     next_weight: float
@@ -65,7 +65,7 @@ class Choice:
     """How far the taken orbitals are from a closed shell, as a sum of occupations."""
 
     def lines(self) -> list[str]:
-        def listed(orbitals: Sequence[Natural]) -> str:
+        def listed(orbitals: Sequence[Candidate]) -> str:
             return ", ".join(x.text() for x in orbitals)
 
         lines = [f"Chosen by MP2 natural occupation: {listed(self.taken)}"]
@@ -206,12 +206,12 @@ class Selection:
         choice = Choice(listed[0], listed[1], is_capped, weight, float(self._weights[taken].sum()))
         return self._spaces(taken), choice
 
-    def _listed(self, members: Any, names: dict[int, str]) -> tuple[Natural, ...]:
+    def _listed(self, members: Any, names: dict[int, str]) -> tuple[Candidate, ...]:
         found = []
         for k in np.flatnonzero(members):
             shown = self._composition(k)
             character = shown.kind or shown.text().partition("%")[0].rpartition(" ")[0]
-            found.append(Natural(names[self._irreps[k]], float(self._occupations[k]), character))
+            found.append(Candidate(names[self._irreps[k]], float(self._occupations[k]), character))
         return tuple(sorted(found, key=lambda x: (-round(x.occupation, 6), x.irrep)))
 
     def _spaces(self, taken: Any) -> list[Real]:
