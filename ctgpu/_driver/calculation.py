@@ -10,13 +10,11 @@ from ctgpu._backends.base import Array, Backend
 from ctgpu._backends.team import Team
 from ctgpu._driver.advice import before_solving, gives_up_early, on_failure, on_success
 from ctgpu._driver.checkpoint import Checkpoint, Saved
-from ctgpu._driver.estimate import needs_dm3, resources_of, shape_of
 from ctgpu._driver.log import Clock, Log
+from ctgpu._driver.set_up import set_up
 from ctgpu._driver.shelf import Shelf
 from ctgpu._engine.machine import Machine
-from ctgpu._equations import budget, economy
 from ctgpu._equations.amplitudes import Snapshot, restore
-from ctgpu._equations.build import ActiveParts, build
 from ctgpu._equations.diagnosis import (
     Kept,
     Soft,
@@ -25,10 +23,9 @@ from ctgpu._equations.diagnosis import (
     strongest_direction,
 )
 from ctgpu._equations.effective import ActiveOperator, ActiveState, active_blocks, turned
-from ctgpu._equations.integrals import Factors
 from ctgpu._equations.properties import Solution
 from ctgpu._equations.system import Equations
-from ctgpu._errors import InputError, warn
+from ctgpu._errors import warn
 from ctgpu._options import Options
 from ctgpu._reference.problem import Problem
 from ctgpu._solver.newton import DEEP, SHALLOW, Newton, Outcome, Step
@@ -48,6 +45,15 @@ class Solved:
     kept: list[Kept]
     n_commutators: int
     stats: dict[str, Any]
+    problem: Problem
+    """The one that was solved: with natural virtuals, it has only those that are kept."""
+    parts: dict[str, float]
+    """What is added to the energy of `step`."""
+
+    @property
+    def energy(self) -> float:
+        """The total energy in the unrelaxed reference, without the fourth-order terms."""
+        return self.problem.e_ref + self.step.energy + self.parts.get("increment", 0.0)
 
 
 @dataclass(eq=False)
@@ -68,7 +74,11 @@ class Calculation:
         """Solve from `start` or from zero, saving each step if there is a checkpoint."""
         options = self.options
         self.clock.follow(self.backend)
-        equations, cost = self._set_up(problem)
+        machine = Machine(self.backend, self.team, self.clock)
+        equations, cost, problem, increment = set_up(
+            problem, options, machine, self.log, self.shelf
+        )
+        base = problem.e_ref + increment
         soft = soft_direction(equations.directions)
         if soft is not None and not self._warned and self.team.rank == 0:
             self._warned = True
@@ -82,7 +92,7 @@ class Calculation:
             if checkpoint is not None:
                 with self.clock("checkpoint"):
                     checkpoint.save(step, Snapshot.of(equations, problem))
-            step = replace(step, energy=problem.e_ref + step.energy)
+            step = replace(step, energy=base + step.energy)
             self.log.note(
                 f"  step {step.index:2d}  E = {step.energy:.10f}  residual {step.residual:.2e}"
                 f"  {step.seconds:7.2f} s"
@@ -102,8 +112,10 @@ class Calculation:
         reference, u = ActiveState.of(problem), problem.active_rotation
         hamiltonian = None
         if not outcome.failure:
-            f, v = (turned(x, u) for x in active_blocks(self.backend, cost.plans, series.total))
-            mean = problem.e_ref + outcome.step.energy
+            f, v = (
+                turned(x, u) for x in active_blocks(self.backend, cost.plans.orbitals, series.total)
+            )
+            mean = base + outcome.step.energy
             hamiltonian = self.team.share(ActiveOperator.from_normal_order(mean, f, v, reference))
         solution = Solution(
             Snapshot.of(equations, problem),
@@ -130,65 +142,10 @@ class Calculation:
         kept = kept_directions(equations)
         if self.on_solved is not None and not failure:
             self.on_solved(equations, y, problem)
-        return Solved(outcome.step, failure, hamiltonian, solution, kept, count, stats)
-
-    def _set_up(self, problem: Problem) -> tuple[Equations, budget.Cost]:
-        options, backend, team = self.options, self.backend, self.team
-        orbitals = self.shelf.orbitals(problem)
-        with team.together():
-            if problem.dm3 is None and needs_dm3(orbitals, options):
-                if options.quadratic:
-                    raise InputError(
-                        "quadratic=True needs the active 3-RDM, which this reference does not "
-                        "supply. Give it one."
-                    )
-                raise InputError(
-                    'overlap="exact" needs the active 3-RDM, which this reference does not supply. '
-                    'Give it one, or use overlap="cumulant", which needs only the 1- and 2-RDMs.'
-                )
-        resources = resources_of(
-            orbitals,
-            options,
-            backend.name,
-            backend.free_memory(),
-            n_electrons=problem.n_electrons if problem.rediagonalise else None,
-            ranks=team.size,
-            sharers=team.neighbours,
-            backend=backend,
-            n_basis=len(problem.orbitals),
+        parts = {"increment": increment} if options.natural_virtuals else {}
+        return Solved(
+            outcome.step, failure, hamiltonian, solution, kept, count, stats, problem, parts
         )
-
-        def planned(shape: Any) -> budget.Cost:
-            with self.clock("planning"):
-                cost = self.shelf.cheapest_fit(shape, resources, team)
-                with team.together():
-                    if not cost.fits():
-                        raise budget.refuse(cost)
-            return cost
-
-        shape, factors = shape_of(orbitals, options, int(problem.integrals.n_fitting)), None
-        if shape.fitting is not None:
-            # How the fitting functions spread over the irreps shows only once they are computed.
-            if any(team.gather(economy.is_hopeless(shape, resources))):
-                planned(shape)
-            with self.clock("integrals"):
-                factors = Factors(problem.integrals.factors, orbitals, team, backend)
-            shape = replace(shape, fitting=factors.space)
-        cost = planned(shape)
-        tiling = cost.plans.tiling
-        self.log.info(
-            f"Predicted peak {cost.peak / budget.MB:.0f} of {resources.device / budget.MB:.0f} MB"
-            + f", in {len(tiling.tiles)} tiles" * bool(tiling.tiles)
-        )
-        for remark in cost.remarks():
-            self.log.note(remark)
-        machine = Machine(backend, team, self.clock)
-        with_dm3 = bool(resources.density)
-        active = ActiveParts(machine, shape, problem, with_dm3, options.thresholds, options.singles)
-        equations = build(machine, cost, problem, factors, active)
-        for kept in kept_directions(equations):
-            self.log.info(f"  {kept.name}: {kept.kept} of {kept.total} directions kept")
-        return equations, cost
 
     def _judge(self, equations: Equations, y: Array, outcome: Outcome, soft: Soft | None) -> str:
         """Name the intruder in a failure, and warn of one in a success."""

@@ -32,7 +32,7 @@ from ctgpu._reference.prepare import prepare
 from ctgpu._reference.problem import Problem
 from ctgpu._reference.sharing import require_same
 from ctgpu._reference.states import characters, state_weights
-from ctgpu._result import Details, Result, lowest_state
+from ctgpu._result import Details, NaturalCut, Result, lowest_state
 from ctgpu._solver.newton import Step
 from ctgpu._theory.orbitals import Orbitals
 
@@ -201,6 +201,8 @@ def _spaces(problem: Problem) -> dict[str, int]:
 
 def _result(calculation: Calculation, problem: Problem, first: Solved, final: Relaxed) -> Result:
     options, last = calculation.options, final.solves[-1]
+    tau, kept = options.natural_virtuals, sum(last.problem.n_virtual)
+    cut = NaturalCut(tau, kept, sum(problem.n_virtual)) if tau else None
     details = Details(
         method=options.method() | {"relax": options.relax},
         spaces=_spaces(problem),
@@ -211,12 +213,14 @@ def _result(calculation: Calculation, problem: Problem, first: Solved, final: Re
         solution=last.solution,
         state=final.state,
         label=options.label,
+        parts=last.parts,
+        natural_virtuals=cut,
     )
     return Result(
         e_tot=final.energy,
         e_corr=final.energy - problem.e_ref,
         e_ref=problem.e_ref,
-        e_unrelaxed=problem.e_ref + first.step.energy,
+        e_unrelaxed=first.energy,
         e_states=final.energies,
         converged=not final.failure,
         residual=last.step.residual,

@@ -61,9 +61,14 @@ def relaxed(calculation: Calculation, problem: Problem, solved: Solved) -> Relax
     options, solves = calculation.options, [solved]
     previous = np.inf
     for cycle in range(1, _MOST_CYCLES + 1):
-        energy = problem.e_ref + solved.step.energy
+        energy = solved.energy
         found = Relaxed(
-            energy, (energy,), solved.solution.reference, problem.labels, solves, solved.failure
+            energy,
+            (energy,),
+            solved.solution.reference,
+            solved.problem.labels,
+            solves,
+            solved.failure,
         )
         averaged = len(problem.weights) > 1 and problem.rediagonalise is not None
         if solved.failure or not (options.relax or averaged):

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
+from ctgpu._backends.base import Array
 from ctgpu._engine.machine import Arrays, Machine
 from ctgpu._equations import integrals
 from ctgpu._equations.bare import Bare
@@ -15,6 +17,7 @@ from ctgpu._equations.effective import active_blocks
 from ctgpu._equations.levels import model_levels
 from ctgpu._equations.overlaps import Densities
 from ctgpu._equations.shape import Shape
+from ctgpu._equations.sources import Factors
 from ctgpu._equations.spectra import Spectra
 from ctgpu._equations.system import Equations
 from ctgpu._equations.transformation import Transformation
@@ -68,17 +71,22 @@ def build(
     machine: Machine,
     cost: Cost,
     problem: Problem,
-    factors: integrals.Factors | None,
+    factors: Factors | None,
     active: ActiveParts,
+    on_loaded: Callable[[Array], None],
 ) -> Equations:
-    """The equations of a problem. `factors` and `active` are used up."""
+    """The equations of a problem. `factors` and `active` are used up.
+
+    `on_loaded` sees the bare operator's first chunk, while the memory of the solve is still free.
+    """
     plans = cost.plans
     with machine.clock("integrals"):
         operator, virtuals = integrals.load(
             machine, plans, cost.transfers, problem, factors, cost.batch
         )
+    on_loaded(operator[0])
     with machine.clock("overlaps"):
-        _, v = active_blocks(machine.backend, plans, operator[0])
+        _, v = active_blocks(machine.backend, plans.orbitals, operator[0])
         levels = model_levels(problem, plans.orbitals, v, plans.shape.quadratic)
         directions = Directions(machine, plans, operator[0], active.spectra, levels)
     third = active.third

@@ -8,8 +8,9 @@ import numpy as np
 
 from ctgpu._arrays import Real
 from ctgpu._backends.base import Array, Backend
-from ctgpu._equations.plans import Plans
 from ctgpu._reference.problem import Problem
+from ctgpu._theory.operators import Operator
+from ctgpu._theory.orbitals import Orbitals
 
 
 class ActiveState(NamedTuple):
@@ -60,13 +61,13 @@ def turned(tensor: Real, u: Real) -> Real:
     return tensor
 
 
-def active_blocks(backend: Backend, plans: Plans, operator: Array) -> tuple[Real, Real]:
+def active_blocks(backend: Backend, orbitals: Orbitals, operator: Array) -> tuple[Real, Real]:
     """The all-active parts of the first chunk of an operator, on the host."""
-    active = plans.orbitals.active.positions(plans.orbitals.holes)
+    active, record = orbitals.active.positions(orbitals.holes), Operator.singly_external(orbitals)
     f, v = (
         block.layout.to_dense(backend.download(block.of(operator)))[
             np.ix_(*[active] * len(block.axes))
         ]
-        for block in (plans.compact.f.blocks[0], plans.compact.v.blocks[0])
+        for block in (record.f.blocks[0], record.v.blocks[0])
     )
     return f, v

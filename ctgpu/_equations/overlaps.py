@@ -59,10 +59,10 @@ class Overlap:
         ]
         """For each irrep, where each part starts, and the total."""
 
-    def _fill(self, blocks: list[Array], text: str, row: int, column: int) -> None:
+    def _fill(self, blocks: list[Array], text: str, row: int, column: int, **more: Array) -> None:
         """Set the matrix of each irrep to a formula between two parts."""
         labels = _ROW[: len(self.boxes[row])] + _COLUMN[: len(self.boxes[column])]
-        terms, tensors = self.densities.terms(text), self.densities.tensors
+        terms, tensors = self.densities.terms(text), self.densities.tensors | more
         full = dense.evaluate(self.backend, terms, labels, self.extent, tensors)
         full = full.reshape(
             self.extent ** len(self.boxes[row]), self.extent ** len(self.boxes[column])
@@ -90,6 +90,16 @@ class Overlap:
                 if i != j:
                     for lower, upper in zip(between(j, i), between(i, j), strict=True):
                         lower[...] = upper.T
+        return matrices
+
+    def within_parts(self, formulas: list[str], tensors: dict[str, Array]) -> list[Array]:
+        """By irrep, the matrix that has a formula in these tensors within each part."""
+        matrices = [self.backend.xp.zeros((at[-1], at[-1])) for at in self.starts]
+        for k, text in enumerate(formulas):
+            if text and self.extent:
+                own = [slice(at[k], at[k + 1]) for at in self.starts]
+                blocks = [matrix[x, x] for matrix, x in zip(matrices, own, strict=True)]
+                self._fill(blocks, text, k, k, **tensors)
         return matrices
 
     def ordering(self) -> list[Array]:

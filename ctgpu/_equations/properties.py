@@ -63,7 +63,7 @@ class Solution:
         for matrix in matrices:
             # Only the totally symmetric part is stored; the rest has no expectation value.
             working = c.T @ matrix @ c
-            store_one_body(backend, plans, zero, working)
+            store_one_body(backend, plans.operator, zero, working)
             machine.assign(plans.operator, bare.operator[SINGLE], zero)
             series.begin()
             summed(series)
@@ -72,5 +72,5 @@ class Solution:
             )
             mean = 2 * np.vdot(frozen, matrix @ frozen) + self.occupations @ working.diagonal()
             mean += backend.dots(t[0], gradient)[0]
-            f, v = active_blocks(backend, plans, series.total)
+            f, v = active_blocks(backend, orbitals, series.total)
             yield ActiveOperator.from_normal_order(mean, turned(f, u), turned(v, u), self.reference)

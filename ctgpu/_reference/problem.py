@@ -9,6 +9,8 @@ from typing import Protocol
 from ctgpu._arrays import Index, Real
 from ctgpu._backends.base import Array, Backend
 
+Pairs = tuple[Index, Index]
+
 
 class Integrals(Protocol):
     """Two-electron integrals over the working orbitals, transformed on demand and not kept."""
@@ -16,14 +18,18 @@ class Integrals(Protocol):
     n_fitting: int
     """The number of fitting functions, or 0 for exact integrals."""
 
-    def pairs(self, p: Index, q: Index) -> Real:
+    def pairs(self, p: Index, q: Index, among: Pairs | None = None) -> Real:
         """Exact integrals: row `k` holds `(p[k] q[k]|rs)` for the pairs `r >= s` of its irrep.
 
-        They keep PySCF's order, and zeros pad the rows to one length.
+        They keep PySCF's order, and zeros pad the rows to one length. `among` lists the pairs
+        `r >= s` in that order, if not all are wanted.
         """
 
-    def factors(self) -> Real:
-        """Fitted integrals: `B[Q, pairs p >= q]`, with `(pq|rs) = sum_Q B[Q, pq] B[Q, rs]`."""
+    def factors(self, backend: Backend | None = None, among: Pairs | None = None) -> Array:
+        """Fitted integrals: `B[Q, pairs p >= q]`, with `(pq|rs) = sum_Q B[Q, pq] B[Q, rs]`.
+
+        `among` is as above. Given a GPU, the factors are transformed and left there.
+        """
 
 
 @dataclass(frozen=True, eq=False)

@@ -70,6 +70,14 @@ class Operator(_Stored):
         self.v = Tensor(orbitals.ranges, blocks + ovvv, FOURFOLD, "ijab" * residual_only)
         self._parts = blocks, ovvv
 
+    @classmethod
+    def singly_external(cls, orbitals: Orbitals) -> Operator:
+        """The start of any operator: its blocks with at most one virtual label."""
+        self = cls(orbitals, None, residual_only=True)
+        *blocks, oovv = self.v.blocks
+        self.v, self.chunks[0].size = Tensor(orbitals.ranges, blocks, FOURFOLD), oovv.offset
+        return self
+
     @cached_property
     def parts(self) -> list[Tensor]:
         """`v` without its ovvv block, and then that block alone, if there is one."""

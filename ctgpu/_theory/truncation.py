@@ -1,4 +1,4 @@
-"""Which directions of an overlap matrix are kept, and how they fade out."""
+"""Which directions of an overlap and which virtual orbitals are kept, and how they fade out."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 _LARGEST_SHIFT = 1e8
 """In hartree. A direction shifted further adds under 1e-12 Eh, and would spoil the rounding."""
+_LARGEST_VIRTUAL_SHIFT = 1e3
+"""An orbital shifted further has under 1e-7 Eh beyond second order."""
 
 
 @dataclass(frozen=True)
@@ -35,3 +37,20 @@ class Truncation:
         f = x * x * (3 - 2 * x)
         kept = f * _LARGEST_SHIFT > 1
         return np.where(kept, (1 - f) / np.where(kept, f, 1), np.inf)
+
+
+def virtual_shifts(
+    densities: list[NDArray[np.float64]], tau: float
+) -> list[tuple[NDArray[np.float64], NDArray[np.float64]]]:
+    """For the virtual density of each irrep, the natural orbitals that are kept and their shifts.
+
+    (N4) The fade is `3 (1 - f) / f` with `f = x²(3 - 2x)` and `x = clip(log2(n / tau), 0, 1)`.
+    """
+    found = []
+    for density in densities:
+        n, vectors = np.linalg.eigh(density)
+        x = np.minimum(np.log2(np.maximum(n / tau, 1)), 1)
+        f = x * x * (3 - 2 * x)
+        kept = 3 * (1 - f) < _LARGEST_VIRTUAL_SHIFT * f
+        found.append((vectors[:, kept], 3 * (1 - f[kept]) / f[kept]))
+    return found

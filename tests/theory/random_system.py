@@ -14,6 +14,7 @@ from ctgpu._equations.cumulants import cumulants, mean_field
 from ctgpu._equations.plans import Plans
 from ctgpu._equations.precision import DOUBLE
 from ctgpu._equations.shape import Shape
+from ctgpu._equations.sources import Factors
 from ctgpu._equations.transformation import Transformation
 from ctgpu._theory.orbitals import Orbitals
 
@@ -84,7 +85,7 @@ class RandomSystem:
         packed = self.b[:, lower[0], lower[1]]
         source = SimpleNamespace(pairs=self.pairs)
         problem = SimpleNamespace(fock=self.normal_ordered(self.h, self.v), integrals=source)
-        factors = integrals.Factors(lambda: packed, self.orbitals, Team()) if fitted else None
+        factors = Factors(lambda: packed, self.orbitals, Team()) if fitted else None
         shape = Shape(
             self.orbitals, factors and factors.space, decomposition, strong=False, **method
         )

@@ -14,6 +14,7 @@ from ctgpu._arrays import Index, Real, pair
 from ctgpu._reference.eri.congruence import Adapted, Congruence
 from ctgpu._reference.eri.repulsion import Direct, Stored
 from ctgpu._reference.eri.tasks import side_by_side, task_width
+from ctgpu._reference.problem import Pairs
 from ctgpu._reference.symmetry import BasisSymmetry
 
 _SMALL = 1 << 20
@@ -44,12 +45,13 @@ class FourIndex:
         self.pairs, self.orbit = orbits(symmetry)
         self.threaded = n**4 > 16 * _SMALL
 
-    def __call__(self, p: Index, q: Index) -> Real:
+    def __call__(self, p: Index, q: Index, among: Pairs | None = None) -> Real:
         """See `Integrals.pairs`. This takes at most twice the memory of the result, or 8 MB more.
 
         Where they are not too many, the half-transformed integrals wait in the result's own rows.
+        With `among`, they are all held beside it, so that one pass over the source will do.
         """
-        r, s = np.tril_indices(len(self.irreps))
+        r, s = among or np.tril_indices(len(self.irreps))
         width = np.bincount(self.irreps[r] ^ self.irreps[s]).max()
         widest = np.bincount(self.kinds[self.pairs]).max()
         in_place = widest <= 2 * width
@@ -59,7 +61,7 @@ class FourIndex:
         for kind in np.unique(kinds):
             chosen = np.flatnonzero(self.kinds[self.pairs] == kind)
             rows = np.flatnonzero(kinds == kind)
-            step = len(rows) if in_place else max(1, max(out.size, _SMALL) // len(chosen))
+            step = len(rows) if in_place or among else max(1, max(out.size, _SMALL) // len(chosen))
             for start in range(0, len(rows), step):
                 some = rows[start : start + step]
                 places = some if in_place else np.arange(len(some))
@@ -67,7 +69,9 @@ class FourIndex:
                 self._first_half(kind, chosen, p[some], q[some], half, places)
                 for product in np.unique(products[some]):
                     here = products[some] == product
-                    self._second_half(product, chosen, half, places[here], out, some[here])
+                    allowed = self.irreps[r] ^ self.irreps[s] == product
+                    wanted = r[allowed], s[allowed]
+                    self._second_half(wanted, chosen, half, places[here], out, some[here])
                 del half
         return out
 
@@ -91,14 +95,13 @@ class FourIndex:
         side_by_side(work, self.repulsion.batches(pairs, task_width(len(others))), threaded)
 
     def _second_half(
-        self, product: int, chosen: Index, half: Real, places: Index, out: Real, rows: Index
+        self, wanted: Pairs, chosen: Index, half: Real, places: Index, out: Real, rows: Index
     ) -> None:
-        """Fill `out[rows]`, whose irrep is `product`, from `half[places]`."""
-        r, s = np.tril_indices(len(self.irreps))
-        allowed, pairs = self.irreps[r] ^ self.irreps[s] == product, self.pairs[chosen]
+        """Fill `out[rows]` with the `wanted` pairs, from `half[places]`."""
+        pairs = self.pairs[chosen]
         given = self.mu[pairs], self.nu[pairs], self.orbit[chosen].astype(float)
         step = task_width(len(chosen))
-        transform = Congruence(self.adapted, *given, r[allowed], s[allowed])
+        transform = Congruence(self.adapted, *given, *wanted)
 
         def work(batch: slice) -> None:
             values = transform(half[places[batch], : len(chosen)].T.copy())

@@ -19,6 +19,7 @@ from ctgpu._reference.eri.four_index import FourIndex
 from ctgpu._reference.eri.on_device import Halves, fitted_factors
 from ctgpu._reference.eri.repulsion import Direct, Fitted, Stored
 from ctgpu._reference.eri.tasks import side_by_side, task_width
+from ctgpu._reference.problem import Pairs
 from ctgpu._reference.source import RawReference
 from ctgpu._reference.symmetry import BasisSymmetry
 
@@ -37,14 +38,14 @@ class ExactIntegrals:
     def _transform(self) -> FourIndex:
         return FourIndex(self.repulsion, self.orbitals, self.irreps, self.symmetry)
 
-    def pairs(self, p: Index, q: Index) -> Real:
-        return self._transform(p, q)
+    def pairs(self, p: Index, q: Index, among: Pairs | None = None) -> Real:
+        return self._transform(p, q, among)
 
     def halves(self, backend: Backend, room: int) -> Halves:
         """The transformation on a GPU, in `room` bytes of its memory."""
         return Halves(backend, self.repulsion, self.orbitals, self.symmetry, room)
 
-    def factors(self) -> Real:
+    def factors(self, backend: Backend | None = None, among: Pairs | None = None) -> Array:
         raise TypeError("Exact integrals have no factors.")
 
 
@@ -67,20 +68,20 @@ class FittedIntegrals:
     symmetry: BasisSymmetry
     n_fitting: int
 
-    def pairs(self, p: Index, q: Index) -> Real:
+    def pairs(self, p: Index, q: Index, among: Pairs | None = None) -> Real:
         raise TypeError("Fitted integrals are read through their factors.")
 
-    def factors(self, backend: Backend | None = None) -> Array:
-        """See `Integrals.factors`. Given a GPU, they are transformed and left there."""
+    def factors(self, backend: Backend | None = None, among: Pairs | None = None) -> Array:
         c = self.orbitals
         if backend is not None and not backend.on_host:
-            return fitted_factors(backend, self.build(), c, self.n_fitting)
+            return fitted_factors(backend, self.build(), c, self.n_fitting, among)
         n, m = c.shape
         mu, nu = np.tril_indices(n)
+        p, q = among or np.tril_indices(m)
         adapted = Adapted(c, self.irreps, self.symmetry)
-        transform = Congruence(adapted, mu, nu, np.ones(len(mu)), *np.tril_indices(m))
+        transform = Congruence(adapted, mu, nu, np.ones(len(mu)), p, q)
         # Rows stay zero for fitting functions that PySCF drops as linearly dependent.
-        factors = np.zeros((self.n_fitting, m * (m + 1) // 2))
+        factors = np.zeros((self.n_fitting, len(p)))
 
         def work(task: tuple[Real, Real]) -> None:
             given, out = task
