@@ -30,7 +30,7 @@ ALLOWED = {
     "_carry": {"_molecule", "_reference"},
     "_gradient": _BELOW_DRIVER | {"_driver"},
     "_scan": _BELOW_FRONT_DOORS,
-    "_structure": _BELOW_FRONT_DOORS | {"_scan"},
+    "_structure": _BELOW_FRONT_DOORS,
 }
 EVERYWHERE = {"_arrays", "_errors", "_files"}
 

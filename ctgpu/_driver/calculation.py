@@ -6,12 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from ctgpu._arrays import Real
 from ctgpu._backends.base import Array, Backend
 from ctgpu._backends.team import Team
 from ctgpu._driver.advice import before_solving, gives_up_early, on_failure, on_success
 from ctgpu._driver.checkpoint import Checkpoint, Saved
+from ctgpu._driver.fourth_order import FourthOrder, distrust
 from ctgpu._driver.log import Clock, Log
-from ctgpu._driver.set_up import set_up
+from ctgpu._driver.progress import OnProgress
+from ctgpu._driver.set_up import Ready, set_up
 from ctgpu._driver.shelf import Shelf
 from ctgpu._engine.machine import Machine
 from ctgpu._equations.amplitudes import Snapshot, restore
@@ -55,6 +58,11 @@ class Solved:
         """The total energy in the unrelaxed reference, without the fourth-order terms."""
         return self.problem.e_ref + self.step.energy + self.parts.get("increment", 0.0)
 
+    @property
+    def total(self) -> float:
+        """The same with them."""
+        return self.problem.e_ref + self.step.energy + sum(self.parts.values())
+
 
 @dataclass(eq=False)
 class Calculation:
@@ -68,17 +76,39 @@ class Calculation:
     on_step: Callable[[Step], None] | None
     shelf: Shelf = field(default_factory=Shelf)
     on_solved: OnSolved | None = None
+    on_progress: OnProgress | None = None
     _warned: bool = field(default=False, init=False)
 
     def solve(self, problem: Problem, start: Saved | None, checkpoint: Checkpoint | None) -> Solved:
         """Solve from `start` or from zero, saving each step if there is a checkpoint."""
-        options = self.options
         self.clock.follow(self.backend)
-        machine = Machine(self.backend, self.team, self.clock)
-        equations, cost, problem, increment = set_up(
-            problem, options, machine, self.log, self.shelf
-        )
-        base = problem.e_ref + increment
+        solved, fourth = self._amplitudes(problem, start, checkpoint)
+        if fourth is None:
+            return solved
+        step, t, h = solved.step, solved.solution.amplitudes, solved.hamiltonian
+
+        def save(sums: dict[str, Real]) -> None:
+            if checkpoint is not None:
+                with self.clock("checkpoint"):
+                    checkpoint.save(step, t, sums)
+
+        same = start if start is not None and start.step.index == step.index else None
+        parts = fourth.parts(same, save, self.log, self.on_progress)
+        self.log.note(f"  pairs {parts['pairs']:.10f}  triples {parts['triples']:.10f}")
+        correlation = solved.energy + sum(parts.values()) - problem.e_ref
+        if (warning := distrust(parts, correlation, t, solved.problem)) and self.team.rank == 0:
+            warn(warning)
+        assert h is not None
+        h = h._replace(constant=h.constant + sum(parts.values()))
+        return replace(solved, hamiltonian=h, parts=solved.parts | parts)
+
+    def _amplitudes(
+        self, problem: Problem, start: Saved | None, checkpoint: Checkpoint | None
+    ) -> tuple[Solved, FourthOrder | None]:
+        """When this returns, the memory of the iterations is free."""
+        options, machine = self.options, Machine(self.backend, self.team, self.clock)
+        ready = set_up(problem, options, machine, self.log, self.shelf)
+        equations, cost, problem, _ = ready
         soft = soft_direction(equations.directions)
         if soft is not None and not self._warned and self.team.rank == 0:
             self._warned = True
@@ -89,10 +119,12 @@ class Calculation:
             self.team.broadcast(y, 0)
 
         def report(step: Step) -> None:
-            if checkpoint is not None:
+            # Partial sums in the file belong to the amplitudes that are there.
+            unchanged = start is not None and start.sums and step.index == start.step.index
+            if checkpoint is not None and not unchanged:
                 with self.clock("checkpoint"):
                     checkpoint.save(step, Snapshot.of(equations, problem))
-            step = replace(step, energy=base + step.energy)
+            step = replace(step, energy=problem.e_ref + ready.increment + step.energy)
             self.log.note(
                 f"  step {step.index:2d}  E = {step.energy:.10f}  residual {step.residual:.2e}"
                 f"  {step.seconds:7.2f} s"
@@ -108,21 +140,30 @@ class Calculation:
             )
         if outcome.failure:
             equations.begin(y)
-        series = equations.transformation
+        solved = self._solved(ready, outcome, self._judge(equations, y, outcome, soft))
+        if solved.failure:
+            return solved, None
+        if self.on_solved is not None:
+            self.on_solved(equations, y, problem)
+        return solved, FourthOrder(equations, problem, cost.pairs) if options.triples else None
+
+    def _solved(self, ready: Ready, outcome: Outcome, failure: str) -> Solved:
+        """What the host keeps of equations that hold their last series."""
+        (equations, cost, problem, increment), options = ready, self.options
+        series, tiling = equations.transformation, cost.plans.tiling
         reference, u = ActiveState.of(problem), problem.active_rotation
         hamiltonian = None
-        if not outcome.failure:
-            f, v = (
-                turned(x, u) for x in active_blocks(self.backend, cost.plans.orbitals, series.total)
-            )
-            mean = base + outcome.step.energy
+        if not failure:
+            blocks = active_blocks(self.backend, cost.plans.orbitals, series.total)
+            f, v = (turned(x, u) for x in blocks)
+            mean = problem.e_ref + increment + outcome.step.energy
             hamiltonian = self.team.share(ActiveOperator.from_normal_order(mean, f, v, reference))
         solution = Solution(
             Snapshot.of(equations, problem),
             options.decomposition,
             options.lean,
-            len(cost.plans.tiling.tiles),
-            cost.plans.tiling.staged,
+            len(tiling.tiles),
+            tiling.staged,
             problem.occupations,
             problem.dm2,
             problem.frozen_orbitals,
@@ -134,18 +175,13 @@ class Calculation:
             "jacobian_products": equations.n_products,
             "predicted_bytes": cost.peak,
             "solver_bytes": cost.solver,
-            "tiles": len(cost.plans.tiling.tiles),
+            "tiles": len(tiling.tiles),
             "staged_bytes": cost.staged,
         }
-        failure = self._judge(equations, y, outcome, soft)
-        count = series.n_commutators + equations.n_products
-        kept = kept_directions(equations)
-        if self.on_solved is not None and not failure:
-            self.on_solved(equations, y, problem)
+        count, kept = series.n_commutators + equations.n_products, kept_directions(equations)
         parts = {"increment": increment} if options.natural_virtuals else {}
-        return Solved(
-            outcome.step, failure, hamiltonian, solution, kept, count, stats, problem, parts
-        )
+        step = outcome.step
+        return Solved(step, failure, hamiltonian, solution, kept, count, stats, problem, parts)
 
     def _judge(self, equations: Equations, y: Array, outcome: Outcome, soft: Soft | None) -> str:
         """Name the intruder in a failure, and warn of one in a success."""

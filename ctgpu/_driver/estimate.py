@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from pyscf import lib
+
 from ctgpu._backends import select
 from ctgpu._backends.base import Backend
 from ctgpu._backends.cuda import costs
@@ -34,6 +36,7 @@ def shape_of(orbitals: Orbitals, options: Options, fitting: Space | int) -> Shap
         strong=options.contraction == "strong",
         quadratic=options.quadratic and needs_dm3(orbitals, options),
         lean=options.lean,
+        triples=options.triples,
         precision=Precision.chosen(orbitals, options.conv_tol, fitted=fitting.size > 0),
     )
 
@@ -80,6 +83,7 @@ def resources_of(
         ranks=ranks,
         eigh_workspace=backend.eigh_workspace if backend else costs.eigh_workspace,
         n_basis=n_basis,
+        threads=lib.num_threads() if on_host else None,
         set_by_user=options.max_memory is not None,
     )
 
@@ -101,6 +105,7 @@ class Estimate:
     jacobian_flops: int
     bare_flops: int
     """What the first term of each series, with any quadratic correction, takes beyond that."""
+    triples_flops: int
     sorted_bytes: int
     sent_bytes: int
     streamed_bytes: int
@@ -126,6 +131,7 @@ class Estimate:
             commutator_flops=commutator.flops,
             jacobian_flops=sum(plan.flops for plan in plans.jacobian()),
             bare_flops=sum(plan.flops for plan in plans.first_term()) - commutator.flops,
+            triples_flops=cost.triples.flops if plans.shape.triples else 0,
             sorted_bytes=8 * commutator.moved,
             sent_bytes=8 * commutator.sent,
             streamed_bytes=8 * commutator.streamed,
@@ -157,6 +163,10 @@ class Estimate:
             f"  A solve typically takes {roofline.COMMUTATORS} commutators and "
             f"{roofline.JACOBIAN_PRODUCTS} Jacobian products.",
         ]
+        if self.triples_flops:
+            lines.append(
+                f"  triples      {self.triples_flops / 1e9:.3g} GFLOP, once, over all ranks"
+            )
         if self.estimated_seconds:
             lines.append(
                 "Roofline estimate for those and the densities, from nominal rates and not measured"

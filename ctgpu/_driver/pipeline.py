@@ -13,12 +13,13 @@ import numpy as np
 from ctgpu._backends import select
 from ctgpu._backends.base import Backend
 from ctgpu._backends.team import Team
-from ctgpu._driver import ranks
+from ctgpu._driver import presets, ranks
 from ctgpu._driver.calculation import Calculation, OnSolved, Solved
 from ctgpu._driver.checkpoint import Checkpoint, Saved
 from ctgpu._driver.each import as_state, checkpoint_of, combined, is_each
 from ctgpu._driver.estimate import Estimate, device_of, needs_dm3, resources_of, shape_of
 from ctgpu._driver.log import Clock, Log
+from ctgpu._driver.progress import OnProgress
 from ctgpu._driver.relax import Relaxed, check_relaxable, relaxed
 from ctgpu._driver.shelf import Shelf
 from ctgpu._equations.amplitudes import Snapshot
@@ -31,8 +32,9 @@ from ctgpu._reference.eri.working import Fit
 from ctgpu._reference.prepare import prepare
 from ctgpu._reference.problem import Problem
 from ctgpu._reference.sharing import require_same
-from ctgpu._reference.states import characters, state_weights
-from ctgpu._result import Details, NaturalCut, Result, lowest_state
+from ctgpu._reference.states import state_weights
+from ctgpu._reference.view.portrait import portrait_of
+from ctgpu._result import Details, NaturalCut, Result
 from ctgpu._solver.newton import Step
 from ctgpu._theory.orbitals import Orbitals
 
@@ -46,6 +48,7 @@ def run(
     on_step: Callable[[Step], None] | None = None,
     *,
     on_state: Callable[[int, int], None] | None = None,
+    on_progress: OnProgress | None = None,
     on_solved: OnSolved | None = None,
     guess: Snapshot | None = None,
     among: Team | None = None,
@@ -56,6 +59,7 @@ def run(
     Args:
         on_step: Sees each step with its total energy.
         on_state: With `root="each"`, is told which state of how many comes next.
+        on_progress: Is told how far a long stage has come.
         on_solved: Is handed each converged solve's equations, before they are freed.
         guess: Amplitudes to start from, over the basis of `source`.
         among: The ranks that are running solves of their own at the same time.
@@ -74,8 +78,9 @@ def run(
         else:
             backend = stack.enter_context(ranks.started(options.backend, team, choice))
         calculation = Calculation(
-            options, backend, team, log, clock, on_step, shelf or Shelf(), on_solved
+            options, backend, team, log, clock, on_step, shelf or Shelf(), on_solved, on_progress
         )
+        presets.hint_once(options, log)
         weights: tuple[float, ...] = (1.0,)
         if is_each(options):
             with team.together():
@@ -86,10 +91,8 @@ def run(
         else:
             root = None if is_each(options) else options.root
             result, failure = _one(calculation, source, replace(options, root=root), guess)
-        if len(result.e_states) > 1:
-            origin = lowest_state(result.e_states, result._details.solves)
-            found = team.on_first(lambda: characters(source, origin))
-            result = replace(result, _details=replace(result._details, characters=found))
+        one = options.root if isinstance(options.root, int | np.integer) else None
+        result = result._portrayed(team.on_first(lambda: portrait_of(source)), one)
     if failure:
         raise ConvergenceError(failure, result)
     if len(result.e_states) > 1:
@@ -114,9 +117,7 @@ def _each(
         own = replace(options, root=root, checkpoint=checkpoint_of(options.checkpoint, root))
         before = calculation.clock.read()
         try:
-            result, failure = as_state(
-                root, partial(_one, replace(calculation), source, own, None, fits)
-            )
+            result, failure = as_state(root, partial(_one, calculation, source, own, None, fits))
         except (InputError, MemoryLimitError, np.linalg.LinAlgError) as error:
             if team.size > 1 and not cast("MpiTeam", team).agrees_on(error):
                 raise
@@ -145,7 +146,8 @@ def _one(
     team, log = calculation.team, calculation.log
     with calculation.clock("reference"):
         problem = _prepared(source, options, log.note, team, fits, calculation.backend)
-    checkpoint = saved = None
+    options = presets.suited(options, problem)
+    calculation, checkpoint, saved = replace(calculation, options=options), None, None
     with ExitStack() as stack:
         with team.together():
             check_relaxable(problem, options)
@@ -191,6 +193,7 @@ def _prepared(
         team=team,
         fits=fits,
         backend=backend,
+        optional=presets.optional(options),
     )
 
 
@@ -201,6 +204,9 @@ def _spaces(problem: Problem) -> dict[str, int]:
 
 def _result(calculation: Calculation, problem: Problem, first: Solved, final: Relaxed) -> Result:
     options, last = calculation.options, final.solves[-1]
+    parts = dict(first.parts)
+    if options.relax and problem.rediagonalise is not None:
+        parts["relaxation"] = final.energy - first.total
     tau, kept = options.natural_virtuals, sum(last.problem.n_virtual)
     cut = NaturalCut(tau, kept, sum(problem.n_virtual)) if tau else None
     details = Details(
@@ -213,7 +219,7 @@ def _result(calculation: Calculation, problem: Problem, first: Solved, final: Re
         solution=last.solution,
         state=final.state,
         label=options.label,
-        parts=last.parts,
+        parts=parts,
         natural_virtuals=cut,
     )
     return Result(

@@ -33,10 +33,20 @@ class Relaxed:
 
 def check_relaxable(problem: Problem, options: Options) -> None:
     """Refuse, before the solve, what could not be done after it."""
+    if options.triples and len(problem.weights) > 1:
+        raise InputError(
+            "The triples belong to one state, and this reference is an average that would share "
+            'one transformation. Use root="each", or choose one root.'
+        )
     if problem.rediagonalise is not None:
         return
     cure = "Diagonalise result.effective_hamiltonian() with the reference's own solver instead"
-    if options.relax:
+    if options.triples:
+        warn(
+            "This reference has only densities and no CI vector, so L-CTSD(QT) lacks its "
+            f"relaxation, without which its errors double. {cure}: that eigenvalue has it."
+        )
+    elif options.relax:
         raise InputError(f"relax needs CI vectors, and this reference has only densities. {cure}.")
     if len(problem.weights) > 1:
         warn(f"This reference has no CI vectors, so e_states holds only their mean. {cure}.")
@@ -61,7 +71,7 @@ def relaxed(calculation: Calculation, problem: Problem, solved: Solved) -> Relax
     options, solves = calculation.options, [solved]
     previous = np.inf
     for cycle in range(1, _MOST_CYCLES + 1):
-        energy = solved.energy
+        energy = solved.total
         found = Relaxed(
             energy,
             (energy,),
@@ -70,8 +80,8 @@ def relaxed(calculation: Calculation, problem: Problem, solved: Solved) -> Relax
             solves,
             solved.failure,
         )
-        averaged = len(problem.weights) > 1 and problem.rediagonalise is not None
-        if solved.failure or not (options.relax or averaged):
+        wanted = options.relax or len(problem.weights) > 1
+        if solved.failure or not wanted or problem.rediagonalise is None:
             return found
         states = _diagonalised(calculation, problem, solved)
         found = replace(found, energies=tuple(map(float, states.energies)))

@@ -36,6 +36,8 @@ def require_room(
     occupied = max(mol.nelec[1] - below, 0)
     active = _LARGEST_ACTIVE if n_active is None else n_active
     virtual = max(mol.nao - mol.nelec[0] - active - above, 0)
+    if options.natural_virtuals:  # at least one is kept for each pair of electrons
+        virtual = min(virtual, occupied)
     numbers = _DOUBLES * (occupied * virtual) ** 2 + (0 if options.density_fit else virtual**4 / 8)
     needed, host = 8 * numbers / order, host_memory.available()
     if needed < (psutil.virtual_memory().total if planning else min(host, 1e8)):

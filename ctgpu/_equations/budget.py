@@ -17,11 +17,13 @@ from ctgpu._equations.bare import Bare
 from ctgpu._equations.correction import Correction
 from ctgpu._equations.holdings import Held
 from ctgpu._equations.nested import Nested
+from ctgpu._equations.pair_energy import PairEnergy
 from ctgpu._equations.plans import Plans
 from ctgpu._equations.precision import DOUBLE, Dtype
 from ctgpu._equations.stores import Turns
 from ctgpu._equations.system import Equations
 from ctgpu._equations.transformation import Transformation
+from ctgpu._equations.triples_plans import TriplesCost, triples_cost
 from ctgpu._errors import MemoryLimitError
 from ctgpu._files import host_memory
 from ctgpu._reference.eri import on_device
@@ -57,6 +59,8 @@ class Resources:
     """A GPU's `Backend.eigh_workspace`."""
     n_basis: int = 0
     """The number of basis functions, if known. Otherwise that of the orbitals stands in."""
+    threads: int | None = None
+    """Those of a CPU."""
     short_history: bool = False
     """Whether the solver remembers fewer vectors, which can cost a hard solve some steps."""
     set_by_user: bool = False
@@ -148,6 +152,27 @@ class Cost:
         return held + max(density, 8 * (work + a**6 * bool(density)))
 
     @cached_property
+    def pairs(self) -> PairEnergy:
+        """The plan of the pair terms."""
+        return PairEnergy(self.plans)
+
+    @cached_property
+    def triples(self) -> TriplesCost:
+        """What the triples take."""
+        return triples_cost(self.plans, self.resources.threads)
+
+    @cached_property
+    def fourth_order(self) -> int:
+        """The pairs and then the triples, for which all but the integrals and `t` is freed."""
+        plans = self.plans
+        if not plans.shape.triples:
+            return 0
+        held = [*Bare.holdings(plans).values(), Held(plans.amplitudes, (DOUBLE,))]
+        width = np.dtype(plans.shape.precision.terms).itemsize
+        work = max(self.pairs.scratch(width) + self.pairs.held(width), self.triples.peak)
+        return self._bytes(held) + work + self.resources.workspace
+
+    @cached_property
     def host_eigenproblem(self) -> int:
         """The order of the largest overlap that a GPU must leave to the host, or zero."""
         plans = self.plans
@@ -234,7 +259,7 @@ class Cost:
     def peak(self) -> int:
         """The device's peak."""
         beside = self.transformation(self.batch) if self.resources.host is None else self.batch
-        return max(self.solver, self.overlaps, self.loading + (beside or 0))
+        return max(self.solver, self.overlaps, self.loading + (beside or 0), self.fourth_order)
 
     def remarks(self) -> list[str]:
         """What the log should say before the work starts."""

@@ -25,6 +25,7 @@ class Shape:
     """Whether blocks that could be rebuilt from the fitting factors are held instead."""
     kept_slabs: int | None = None
     """How many slabs of the vvvv block are among those, if not all."""
+    triples: bool = False
     precision: Precision = field(default_factory=Precision)
 
     @property

@@ -94,7 +94,7 @@ class Triples:
         """The length of what `evaluate` returns."""
         self._source = bare.fit(dtype).get("virtuals", bare.operator[dtype][1:])
         self._panels: dict[Pair, _Stored] = {}
-        self._turn(problem, active_blocks(machine.backend, plans, bare.head)[1])
+        self._turn(problem, active_blocks(machine.backend, plans.orbitals, bare.head)[1])
 
         factors, amplitudes = self.plans.factors, t
         if dtype is not DOUBLE:

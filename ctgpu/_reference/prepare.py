@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -29,7 +29,13 @@ from ctgpu._reference.ci.densities import rotate
 from ctgpu._reference.ci.rediagonalise import follow_states
 from ctgpu._reference.ci.wavefunction import CIStates
 from ctgpu._reference.eri.repulsion import Direct, Stored
-from ctgpu._reference.eri.working import ExactIntegrals, Fit, FittedIntegrals, choose_fit
+from ctgpu._reference.eri.working import (
+    ExactIntegrals,
+    Fit,
+    FittedIntegrals,
+    can_be_fitted,
+    choose_fit,
+)
 from ctgpu._reference.frozen import Frozen, frozen_columns, settle
 from ctgpu._reference.problem import Integrals, Problem, States
 from ctgpu._reference.record import Reference, record_source
@@ -53,11 +59,13 @@ def prepare(
     team: Team | None = None,
     fits: list[Fit] | None = None,
     backend: Backend | None = None,
+    optional: Collection[str] = (),
 ) -> Problem:
     """Check a `Reference` or a PySCF object, and put it in the working orbitals of rank 0.
 
     Calls for several roots of one source may pass one list as `fits`, to compute a fit only once.
-    The densities are built on `backend`, if one is given.
+    The densities are built on `backend`, if one is given. Those of `frozen` and `density_fit` that
+    are named in `optional` are left out if the reference cannot offer them.
     """
     team = team or Team()
     with team.together():
@@ -65,6 +73,12 @@ def prepare(
             common = record_source(source, root)
         else:
             common = pyscf_source(source, root)
+        if "frozen" in optional and common.mol is None:
+            log("This reference has no atoms, so the preset freezes no core")
+            frozen = 0
+        if "density_fit" in optional and not can_be_fitted(common):
+            log("This reference brings its own integrals, so the preset does not fit them")
+            density_fit = None
         columns = frozen_columns(frozen, common)
         with no_eval():
             fit = choose_fit(common, auxiliary_basis(density_fit, common.mol))

@@ -117,12 +117,20 @@ def choose_fit(source: RawReference, density_fit: Any) -> Fit | None:
             return Fit(own.with_df.get_naoaux(), lambda: own, "the reference's own")
     elif density_fit is None or density_fit is False:
         return None
-    if source.mol is None or (isinstance(own, Stored) and not _belongs_to(source.mol, own.eri)):
+    if not can_be_fitted(source):
         raise InputError(
             "density_fit needs a molecule's own integrals, and this reference has given ones "
             "(a record, a FCIDUMP or a model in mf._eri). Leave the option out."
         )
     return _new_fit(source.mol, density_fit)
+
+
+def can_be_fitted(source: RawReference) -> bool:
+    """Whether a source's integrals are those of a molecule."""
+    own = source.repulsion
+    return source.mol is not None and (
+        not isinstance(own, Stored) or _belongs_to(source.mol, own.eri)
+    )
 
 
 def _new_fit(molecule: Any, basis: Any) -> Fit:

@@ -10,7 +10,7 @@ from pyscf import gto, scf
 from ctgpu._backends.cpu.numpy_backend import NumpyBackend
 from ctgpu._backends.team import Team
 from ctgpu._engine.layout import layout
-from ctgpu._equations import integrals
+from ctgpu._equations import sources
 from ctgpu._reference.eri import on_device
 from ctgpu._reference.eri.repulsion import Direct, Stored
 from ctgpu._reference.prepare import prepare
@@ -41,8 +41,11 @@ def test_exact_blocks_are_those_of_the_cpu(backend, gpu, group, direct, room):
     problem, orbitals = problem_of(group, direct)
     shapes = [layout(orbitals.box(x[:2]), orbitals.box(x[2:])) for x in ("ijkl", "iefg", "efgh")]
     rooms = on_device.exact_memory(*problem.orbitals.shape)
-    source = integrals._OnDevice(backend, problem, orbitals, rooms[room], list(shapes))
-    start, expected = on_device.Halves.start, integrals._Exact(problem, orbitals, None)
+    source = sources.OnDevice(backend, problem, orbitals, rooms[room], list(shapes))
+    start, expected = (
+        on_device.Halves.start,
+        sources.OnHost(problem, sources.PairList(orbitals), None),
+    )
     with mock.patch.object(on_device.Halves, "start", autospec=True, side_effect=start) as passes:
         for shape in shapes:
             found = backend.download(source.block(shape))
@@ -107,7 +110,7 @@ def test_fitted_blocks_are_those_of_the_cpu(backend, group):
     problem, orbitals = problem_of(group, density_fit=True)
 
     def products(backend):
-        factors = integrals.Factors(problem.integrals.factors, orbitals, Team(), backend)
+        factors = sources.Factors(problem.integrals.factors, orbitals, Team(), backend)
         flat = backend.download(factors.block(orbitals.box("pq")))
         return [b.T @ b for b in layout((factors.space,), orbitals.box("pq")).matrices(flat)]
 
