@@ -23,7 +23,7 @@ from ctgpu._hamiltonian import EffectiveHamiltonian
 from ctgpu._molecule.to_molden import save_orbitals
 from ctgpu._reference.states import Character
 from ctgpu._reference.view.configurations import leading_configurations
-from ctgpu._reference.view.portrait import Natural, Portrait
+from ctgpu._reference.view.portrait import NaturalSet, Portrait
 from ctgpu._summary import summary
 
 JSON_VERSION = 1
@@ -232,7 +232,7 @@ class Result:
         details = replace(self._details, portrait=portrait, root=root, solves=solves)
         return replace(self, _details=details)
 
-    def _natural(self) -> Natural:
+    def _natural(self) -> NaturalSet:
         """The active natural orbitals. Of several solves, they are those of the mean density."""
         portrait, density = self._portrait(), self._details.state.d1
         if solves := self._details.solves:

@@ -18,6 +18,7 @@ from ctgpu._files.basis_sets import no_eval
 from ctgpu._files.molden import read_molden
 from ctgpu._files.molden_writer import MoldenColumn, require_expressible, write_orbitals
 from ctgpu._molecule.description import describe, molecule_lines
+from ctgpu._molecule.mole import masses_of
 from ctgpu._molecule.partition import Start, irrep_names, irreps_of
 from ctgpu._reference.view.composition import FreeAtoms, ranges
 from ctgpu._reference.view.portrait import Shown
@@ -88,11 +89,12 @@ def run_orbitals(given: Given, terminal: Terminal, comm: Any) -> int:
             origin = "new combinations of those" if start.chosen is None else _numbers(start.chosen)
             lines += ["", f"  the active space starts as {size}: {origin}"]
             lines += orbital_table(data["active"])
+            lines += ["", *map(terminal.spelt, start.choice.lines())] if start.choice else []
             drawn = drawn if "show" in given else (start.orbitals[:, start.active], data["active"])
         if "write_molden" in given:
             columns = [MoldenColumn(x["irrep"], x["energy"], x["occupation"]) for x in rows]
-            target = given["write_molden"]
-            terminal.attempt(lambda: write_orbitals(target, mf.mol, orbitals, columns, []))
+            content = mf.mol, orbitals, columns, masses_of(mf.mol)
+            terminal.attempt(lambda: write_orbitals(given["write_molden"], *content, notes=[]))
         if "plot_orbitals" in given:
             terminal.attempt(lambda: _plot(given["plot_orbitals"], mf.mol, *drawn))
     terminal.result("\n".join(lines), data)

@@ -42,6 +42,8 @@ def with_stated(given: dict[str, Any]) -> dict[str, Any]:
         dropped |= {*_SPACE, "casscf"}
     if changed & {*_STATE, "symmetry"}:
         dropped |= {"states", "state_symmetry", "root"}
+    if "preset" in given and "density_fit" not in stated | given:  # it fits the reference
+        changed.add("density_fit")
     if dropped or changed & {"casscf", "ecp", "x2c", "density_fit", "auxbasis"}:
         dropped.add("stated_energies")
     merged = {name: value for name, value in stated.items() if name not in dropped} | given

@@ -15,6 +15,7 @@ from pyscf.tools.molden import order_ao_index
 
 from ctgpu._arrays import Index, Real
 from ctgpu._errors import InputError, warn
+from ctgpu._files.isotopes import commonest_mass
 from ctgpu._files.text import PathLike, atomic, open_text
 
 VERSION = 1
@@ -44,7 +45,12 @@ def require_expressible(mol: gto.Mole) -> int:
 
 
 def write_orbitals(
-    path: PathLike, mol: gto.Mole, orbitals: Real, columns: Sequence[MoldenColumn], notes: Notes
+    path: PathLike,
+    mol: gto.Mole,
+    orbitals: Real,
+    columns: Sequence[MoldenColumn],
+    masses: Sequence[float],
+    notes: Notes,
 ) -> None:
     """Write all the digits, so that the orbitals are read back as they were."""
     if require_expressible(mol) == _H:
@@ -57,7 +63,7 @@ def write_orbitals(
     with atomic(path) as temporary, temporary.open("w", encoding="utf-8") as stream:
         lines = ["[Molden Format]", *[_SECTION, f"version = {VERSION}"] * bool(notes)]
         lines += [f"{key} = {value}" for key, value in notes]
-        stream.write("\n".join([*lines, *_atoms(mol), *_basis(mol), "[MO]", ""]))
+        stream.write("\n".join([*lines, *_atoms(mol, masses), *_basis(mol), "[MO]", ""]))
         for column, values in zip(columns, orbitals[_order(mol)].T, strict=True):
             stream.write(
                 f" Sym= {column.irrep or 'A'}\n Ene= {column.energy:.8f}\n Spin= Alpha\n"
@@ -88,11 +94,16 @@ def read_notes(path: PathLike) -> Notes:
     return notes
 
 
-def _atoms(mol: gto.Mole) -> Iterator[str]:
-    """A ghost has no charge, and an atom with a core potential what the potential leaves."""
+def _atoms(mol: gto.Mole, masses: Sequence[float]) -> Iterator[str]:
+    """A ghost has no charge, and an atom with a core potential what the potential leaves.
+
+    A rare isotope has its mass in its label, as in `H@2.014102`.
+    """
     yield "[Atoms] AU"
     for atom, place in enumerate(mol.atom_coords().tolist()):
         element = gto.mole._std_symbol_without_ghost(mol.atom_symbol(atom))
+        if mol.atom_charge(atom) and masses[atom] != commonest_mass(element):
+            element += f"@{masses[atom]:.8f}"
         row = " ".join(f"{x:z22.15f}" for x in place)
         yield f"{element:<2} {atom + 1:4d} {mol.atom_charge(atom):3d} {row}"
 

@@ -16,16 +16,16 @@ from ctgpu._errors import InputError, warn
 from ctgpu._files.basis_sets import BasisSet
 from ctgpu._files.molden_writer import MoldenColumn, Notes, require_expressible, write_orbitals
 from ctgpu._files.text import PathLike, require_writable
-from ctgpu._molecule.mole import with_symmetry
+from ctgpu._molecule.mole import masses_of, with_symmetry
 from ctgpu._reference.adapters.from_pyscf import _point_group
 from ctgpu._reference.states import orbital_irreps
-from ctgpu._reference.view.portrait import Natural, Portrait
+from ctgpu._reference.view.portrait import NaturalSet, Portrait
 
 _SPINS = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet", "octet")
 
 
 def save_orbitals(
-    path: PathLike, portrait: Portrait, natural: Natural, root: int | None, shared: bool
+    path: PathLike, portrait: Portrait, natural: NaturalSet, root: int | None, shared: bool
 ) -> None:
     """Write the reference with `natural` orbitals in the places of its active ones.
 
@@ -48,7 +48,7 @@ def save_orbitals(
     for fault in _unsaid(portrait, mol, shared):
         warn(f"{path} will do for a viewer, but cannot give this energy again: {fault}")
     columns = list(map(MoldenColumn, irreps, energies, occupations))
-    write_orbitals(path, mol, orbitals, columns, notes)
+    write_orbitals(path, mol, orbitals, columns, masses_of(mol), notes)
 
 
 def _irreps(mol: gto.Mole, orbitals: Real) -> list[str | None]:

@@ -37,7 +37,7 @@ from ctgpu._reference.view.configurations import excitation_name
 
 _OF_A_MOLECULE = (
     *("_atm", "_bas", "_env", "_ecpbas", "_atom", "_basis", "_ecp", "_pseudo", "_built"),
-    *("basis", "ecp", "cart", "charge", "spin"),
+    *("basis", "ecp", "cart", "charge", "spin", "nucprop"),
     *("symmetry", "groupname", "symm_orb", "irrep_id", "irrep_name"),
 )
 _LARGEST_HELD = 10**6
@@ -64,7 +64,7 @@ class Shown(NamedTuple):
         }
 
 
-class Natural(NamedTuple):
+class NaturalSet(NamedTuple):
     """Eigenvectors of a matrix over the active orbitals, from the largest eigenvalue."""
 
     values: Real
@@ -127,7 +127,7 @@ class Portrait:
             raise InputError(f"{purpose} needs atoms, and this reference has only integrals.")
         return self.mol, self.orbitals
 
-    def natural(self, density: Real) -> Natural:
+    def natural(self, density: Real) -> NaturalSet:
         """Those of equal eigenvalue stay as near to the reference's own orbitals as they can."""
         n = len(density)
         irreps, names = self._symmetry or (np.zeros(n, dtype=np.intp), (None,))
@@ -139,7 +139,7 @@ class Portrait:
             rotation[block] = np.linalg.eigh(split[block])[1]
         values = np.sum(rotation * (density @ rotation), axis=0)
         order = np.argsort(-np.sum(rotation * (split @ rotation), axis=0))
-        return Natural(values[order], rotation[:, order], [names[x] for x in irreps[order]])
+        return NaturalSet(values[order], rotation[:, order], [names[x] for x in irreps[order]])
 
     def composition(self, vector: Real) -> Composition:
         """Of a combination of the active orbitals."""
@@ -147,7 +147,7 @@ class Portrait:
             return Composition(None, [])
         return self._free_atoms.composition(self.orbitals[:, self.active] @ vector)
 
-    def shown(self, natural: Natural) -> list[Shown]:
+    def shown(self, natural: NaturalSet) -> list[Shown]:
         """The natural orbitals, which take the numbers of the active ones."""
         rows = zip(self.active, natural.irreps, natural.values, natural.rotation.T, strict=True)
         return [
