@@ -16,7 +16,7 @@ from ctgpu._files import hdf5
 from ctgpu._files.fcidump.header import COMMENT, OPENING
 from ctgpu._files.molden import HEADER
 from ctgpu._files.text import first_bytes, open_text
-from ctgpu._files.xyz import read_xyz, starts_frame
+from ctgpu._files.xyz import Frames, read_xyz, starts_frame
 from ctgpu._molecule.chkfile import Chkfile
 from ctgpu._molecule.from_fcidump import Model
 from ctgpu._molecule.from_molden import Molden
@@ -88,14 +88,19 @@ def kind_of(path: Path) -> str:
     return FCIDUMP if OPENING.match(first) or (named and not starts_frame(first)) else XYZ
 
 
+def molecule(path: Path, given: Given, options: Options) -> tuple[gto.Mole, Frames]:
+    """That of an XYZ file of one frame."""
+    frames = read_xyz(path)
+    if len(frames.coordinates) > 1:
+        raise InputError(f"{path} has {len(frames.coordinates)} frames; use ctgpu scan")
+    first = in_angstrom(frames, given.get("unit"))[0]
+    return request.first_molecule(frames, first, given, options), frames
+
+
 def load(path: Path, kind: str, given: Given, options: Options) -> Input:
     """Read the file, and do no more work than dividing its orbitals needs."""
     if kind == XYZ:
-        frames = read_xyz(path)
-        if len(frames.coordinates) > 1:
-            raise InputError(f"{path} has {len(frames.coordinates)} frames; use ctgpu scan")
-        first = in_angstrom(frames, given.get("unit"))[0]
-        mol = request.first_molecule(frames, first, given, options)
+        mol, frames = molecule(path, given, options)
         recipe = request.recipe(given, casscf=True)
         return _in_stated_irrep(frames.name, frames.stated.irrep, mol, recipe)
     if kind == FCIDUMP:

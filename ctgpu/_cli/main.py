@@ -36,6 +36,12 @@ def main() -> None:
 @click.option(
     "--write-molden", type=_OUTPUT, help="Save the orbitals, for a viewer or to run again."
 )
+@click.option(
+    "--extrapolate",
+    type=values.Parsed("[EL=]BASIS", values.per_element),
+    multiple=True,
+    help="Solve in this basis set of the same family too, and extrapolate to the limit.",
+)
 @click.option("--plot", type=_OUTPUT, help="Draw the spectrum of the states: .png, .pdf or .svg.")
 @click.option("--plot-orbitals", type=_OUTPUT, help="Draw the active orbitals: .png, .pdf or .svg.")
 def run(**flags: Any) -> None:
@@ -44,6 +50,7 @@ def run(**flags: Any) -> None:
     \b
       ctgpu run n2.xyz --basis cc-pvdz --auto-cas --preset accurate
       ctgpu run n2.xyz --basis cc-pvdz --cas 6 6 --frozen auto
+      ctgpu run h2o.xyz --basis cc-pvdz --extrapolate cc-pvtz --preset quick
       ctgpu run co.xyz --basis cc-pvdz --cas 6 6 --states 1A1,1B1,1B2 --root each
       ctgpu run orbitals.molden --frozen auto
       ctgpu run FCIDUMP --cas 6 6

@@ -8,8 +8,8 @@ import os
 import re
 import sys
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
@@ -52,6 +52,7 @@ class Terminal:
         self._bar: Any = None
         self._began = time.monotonic()
         self._stage: _Stage | None = None
+        self._kept: tuple[str, dict[str, Any]] = "", {}
 
     def knows(self, *files: Path | str) -> None:
         """Note file names, so that messages show them as they are."""
@@ -121,8 +122,9 @@ class Terminal:
         self._say(text)
 
     def warn(self, text: str) -> None:
-        self.warnings.append(self.spelt(text))
-        self._say(f"Warning: {self.warnings[-1]}")
+        if (text := self.spelt(text)) not in self.warnings:
+            self.warnings.append(text)
+            self._say(f"Warning: {text}")
 
     def result(self, text: str, data: dict[str, Any]) -> None:
         """The one thing that goes to standard output, and then any write that has failed."""
@@ -138,16 +140,24 @@ class Terminal:
         for message in self.unwritten:
             self.error(message)
 
+    @contextmanager
+    def keeping(self, text: str, data: dict[str, Any]) -> Iterator[None]:
+        """If the block fails, this earlier result is printed with the failure."""
+        self._kept = text, data
+        yield
+        self._kept = "", {}
+
     def error(self, message: str) -> None:
         """Tell of a failure that has left a result."""
         self._say(f"Error: {message}")
 
     def fail(self, kind: str, message: str, data: dict[str, Any]) -> None:
         self.close()
-        self.error(message)
-        if self._as_json:
+        text, kept = self._kept
+        if text or self._as_json:
             with suppress(OSError):  # standard output may be what has failed
-                self.result("", {**data, "error": {"kind": kind, "message": message}})
+                self.result(text, {**kept, **data, "error": {"kind": kind, "message": message}})
+        self.error(message)
 
     def close(self) -> None:
         self._stage = None

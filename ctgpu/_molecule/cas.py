@@ -16,6 +16,7 @@ from ctgpu._files import host_memory
 from ctgpu._molecule.mixture import ANY, Kind, lowered, parse_mixture, spelt
 from ctgpu._molecule.partition import Start, irrep_names, irrep_number
 from ctgpu._molecule.recipe import Recipe
+from ctgpu._molecule.redundant import undo_drift
 
 # Hartree per unit of S(S+1). The second is for when a state of higher spin still lies lowest.
 _SPIN_PENALTIES = (0.2, 2.0)
@@ -196,6 +197,8 @@ def _solve(
         ]
         if start.any_spin or np.abs(errors).max() < _SPIN_ERROR:
             if np.all(mc.converged):
+                if optimise:
+                    undo_drift(mc, start.orbitals[:, start.active])
                 return mc
             break
     fault = "did not reach a state of pure spin" if np.all(mc.converged) else "did not converge"
