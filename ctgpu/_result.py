@@ -10,9 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from pyscf.data import nist
 
-from ctgpu._arrays import Real
 from ctgpu._equations.diagnosis import Kept
 from ctgpu._equations.effective import ActiveOperator, ActiveState
 from ctgpu._equations.properties import Solution
@@ -21,9 +19,8 @@ from ctgpu._expectation import DivergentSeriesError, expectation_values
 from ctgpu._files.text import PathLike
 from ctgpu._hamiltonian import EffectiveHamiltonian
 from ctgpu._molecule.to_molden import save_orbitals
-from ctgpu._reference.states import Character
-from ctgpu._reference.view.configurations import leading_configurations
 from ctgpu._reference.view.portrait import NaturalSet, Portrait
+from ctgpu._reference.view.tables import orbital_facts, state_facts
 from ctgpu._summary import summary
 
 JSON_VERSION = 1
@@ -68,8 +65,6 @@ class Details:
     """The reference, or what it has relaxed to."""
     label: str
     """The name of the method."""
-    characters: Sequence[Character] = ()
-    """Of the states in `e_states`, if there are several."""
     solves: tuple[Result | None, ...] = ()
     """With `root="each"`, the result of each state. The fields above are then the first one's."""
     doubtful: bool = False
@@ -97,6 +92,7 @@ class Result:
         e_corr: The correlation energy beyond the reference, `e_tot - e_ref`.
         e_ref: The energy of the reference, rebuilt from its integrals and densities.
         e_unrelaxed: The energy before the reference is relaxed: `e_tot`, unless `relax` was set.
+            With triples it is the L-CTSD(Q) energy, without them.
         e_states: The energy of each state, in the reference's order, or `(e_tot,)` for one state.
             With `root="each"` they come from a solve each, and one that failed is NaN. Otherwise
             they are eigenvalues of the one H̄ of a state average.
@@ -258,79 +254,22 @@ class Result:
             found.append({"from": holes, "to": particles, "value": value, "numbers": shown})
         return found
 
-    def _states(self) -> list[dict[str, Any]]:
-        """The table of states. Excitations are from the state that `lowest_state` picks."""
-        portrait, rows = self._details.portrait, []
-        if portrait is None or len(self.e_states) == 1:
-            return self._bare_states()
-        origin, rotation = (
-            lowest_state(self.e_states, self._details.solves),
-            self._natural().rotation,
-        )
-        for k, energy in enumerate(self.e_states):
-            gap = energy - self.e_states[origin]
-            gap = max(gap, 0.0) if isfinite(gap) else gap
-            strength = 2 / 3 * gap * float(np.sum(portrait.dipoles[origin, k] ** 2))
-            before = (
-                np.subtract(*np.take(portrait.energies, [k, origin])) if portrait.energies else 0
-            )
-            rows.append(
-                {
-                    "root": k,
-                    "irrep": portrait.irreps[k],
-                    "multiplicity": portrait.multiplicities[k],
-                    "energy": energy if isfinite(energy) else None,
-                    "excitation_ev": gap * nist.HARTREE2EV if isfinite(gap) else None,
-                    "oscillator_strength": strength if isfinite(strength) and k != origin else None,
-                    "reference_excitation_ev": float(before) * nist.HARTREE2EV
-                    if portrait.energies
-                    else None,
-                    "name": portrait.excitation(origin, k),
-                    "configurations": _configurations(portrait, k, rotation),
-                }
-            )
-        return rows
-
-    def _bare_states(self) -> list[dict[str, Any]]:
-        """The table of states. Excitations are from the state that `lowest_state` picks."""
-        rows = []
-        for k, (irrep, multiplicity, strength) in enumerate(self._details.characters):
-            energy = self.e_states[k]
-            gap = energy - self.e_states[lowest_state(self.e_states, self._details.solves)]
-            gap = max(gap, 0.0) if isfinite(gap) else gap
-            known = isfinite(gap) and strength is not None
-            rows.append(
-                {
-                    "root": k,
-                    "reference_excitation_ev": None,
-                    "name": None,
-                    "configurations": [],
-                    "irrep": irrep,
-                    "multiplicity": multiplicity,
-                    "energy": energy if isfinite(energy) else None,
-                    "excitation_ev": gap * nist.HARTREE2EV if isfinite(gap) else None,
-                    "oscillator_strength": 2 / 3 * gap * (strength or 0.0) if known else None,
-                }
-            )
-        return rows
-
     def _view(self) -> dict[str, Any]:
-        """The active orbitals, the dipoles, and the configurations of a lone state, for JSON."""
-        portrait, root = self._details.portrait, self._details.root
-        if portrait is None:
-            return {"active_orbitals": [], "configurations": [], "transition_dipoles": None}
-        natural, dipoles = self._natural(), portrait.dipoles
-        is_lone = portrait.is_cas and (root is not None or len(portrait.states) == 1)
-        is_known = len(self.e_states) > 1 and np.isfinite(dipoles).any()
-        return {
-            "active_orbitals": [x.as_dict() for x in portrait.shown(natural)],
-            "configurations": _configurations(portrait, root or 0, natural.rotation)
-            if is_lone
-            else [],
-            "transition_dipoles": np.where(np.isnan(dipoles), None, dipoles).tolist()
-            if is_known
-            else None,
+        """The orbitals and the states. Excitations are from the state that `lowest_state` picks."""
+        view: dict[str, Any] = {
+            "active_orbitals": [],
+            "configurations": [],
+            "states": [],
+            "transition_dipoles": [],
         }
+        if (portrait := self._details.portrait) is None:
+            return view
+        natural = self._natural()
+        view |= orbital_facts(portrait, natural, self._details.root)
+        if len(self.e_states) == 1:
+            return view
+        origin = lowest_state(self.e_states, self._details.solves)
+        return view | state_facts(portrait, natural, self.e_states, origin)
 
     def summary(self, verbose: bool = False) -> str:
         """The largest amplitudes, the active orbitals, and the energy or the table of states.
@@ -367,15 +306,8 @@ class Result:
             **self._view(),
             "directions": [kept._asdict() for kept in details.kept],
             "largest_amplitudes": self._largest_amplitudes(),
-            "states": self._states(),
             "solves": [solve and solve._as_dict() for solve in details.solves],
         }
-
-
-def _configurations(portrait: Portrait, root: int, rotation: Real) -> list[dict[str, Any]]:
-    state = portrait.states[root]
-    found = leading_configurations(state, rotation) if state else []
-    return [{"occupations": text, "weight": weight} for text, weight in found]
 
 
 def lowest_state(energies: Sequence[float], solves: Sequence[Result | None]) -> int:

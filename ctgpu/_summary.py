@@ -43,7 +43,7 @@ _PARTS = {
     "quadratic": "quadratic correction (Q)",
     "relaxation": "relaxation of the reference",
     "pairs": "fourth-order pairs",
-    "triples": "triples (T)",
+    "triples": "triples",
     "increment": "dropped virtual orbitals, at second order",
 }
 _SHARED = [
