@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyscf.grad import rhf
 
-from ctgpu._arrays import Real
+from ctgpu._arrays import Index, Real
 from ctgpu._backends.base import Array
 from ctgpu._driver import pipeline
 from ctgpu._driver.log import Log
@@ -18,17 +18,18 @@ from ctgpu._equations.slabs import FittedVirtuals
 from ctgpu._equations.system import Equations
 from ctgpu._errors import CTWarning
 from ctgpu._gradient.active_bars import ActiveBars
-from ctgpu._gradient.coverage import UncoveredError, density_obstacle, obstacle
-from ctgpu._gradient.exact_forces import ExactDensity
+from ctgpu._gradient.coverage import UncoveredError, density_obstacle, mean_field_of, obstacle
+from ctgpu._gradient.exact_forces import ExactDensity, Separable
 from ctgpu._gradient.fitted_forces import FittedDensity, WorkingFactors, fitting_molecule
+from ctgpu._gradient.footprint import require_memory
 from ctgpu._gradient.integral_bars import IntegralBars
-from ctgpu._gradient.multipliers import multipliers
+from ctgpu._gradient.multipliers import multipliers, refined
 from ctgpu._gradient.response import RelaxedDensities, Response
 from ctgpu._gradient.sweep import Sweep
 from ctgpu._options import Options
 from ctgpu._reference.adapters.from_pyscf import pyscf_source
 from ctgpu._reference.eri.repulsion import Direct, Fitted, Stored
-from ctgpu._reference.eri.working import FittedIntegrals
+from ctgpu._reference.eri.working import ExactIntegrals, FittedIntegrals
 from ctgpu._reference.problem import Problem
 from ctgpu._result import Result
 
@@ -58,7 +59,9 @@ def derivatives(reference: Any, options: Options, **how: Any) -> Derivatives:
         raise UncoveredError(reason)
     work = _Differentiation(reference, options, with_gradient=True)
     result = pipeline.run(reference, options, on_solved=work, **how)
-    return Derivatives(result, work.gradient, dipole(reference.mol, work.density), work.density)
+    known = result._details.one_body
+    known.density, known.dipole = work.density, dipole(reference.mol, work.density)
+    return Derivatives(result, work.gradient, known.dipole, known.density)
 
 
 def relaxed_density(reference: Any, options: Options, **how: Any) -> Real:
@@ -94,21 +97,29 @@ class _Differentiation:
                 warnings.simplefilter("ignore", CTWarning)  # the solve has given them
                 self.source = pyscf_source(self.reference, None)
                 root = options.root if isinstance(options.root, int | np.integer) else 0
+                if self.with_gradient and self.source.orbitals.shape != self.source.metric.shape:
+                    raise UncoveredError("the reference has dropped dependent basis functions")
+                require_memory(equations, problem, options)
                 response = Response(self.source, problem, int(root))
                 correlated = self._density_of(problem, equations)
+            self.tolerance = refined(equations, y, options.conv_tol, log)
             fock_bar, bars = self._swept(equations, y, problem, correlated, response, log)
             moved = sum(team.gather(correlated.orbital_derivative()))
-            tolerance = options.conv_tol / 10
+            tolerance = self.tolerance / 10
             relaxed = team.on_first(lambda: response.relaxed(fock_bar, moved, bars, tolerance))
             log(f"  the Lagrangian is stationary to {relaxed.asymmetry:.1e}")
-            if not relaxed.asymmetry < _SLACK * (options.conv_tol + response.error) + _NOISE:
+            if not relaxed.asymmetry < _SLACK * (self.tolerance + response.error) + _NOISE:
                 raise UncoveredError(
                     "the energy depends on a choice of orbitals that the reference leaves open "
                     f"(by {relaxed.asymmetry:.1e} Eh per radian)"
                 )
             self.density = relaxed.one_body
             if self.with_gradient:
-                self.gradient = sum(team.gather(self._forces(correlated, relaxed, team.rank == 0)))
+                assert isinstance(problem.integrals, ExactIntegrals | FittedIntegrals)
+                symmetry = problem.integrals.symmetry.permutations
+                with team.together():
+                    share = self._forces(correlated, relaxed if team.rank == 0 else None, symmetry)
+                self.gradient = sum(team.gather(share))
 
     def _density_of(self, problem: Problem, equations: Equations) -> ExactDensity | FittedDensity:
         """An empty density for the integrals of the correlation."""
@@ -129,8 +140,8 @@ class _Differentiation:
     ) -> tuple[Real, list[Real]]:
         """Fill the density. Returns the bars of the Fock matrix and of the active densities."""
         machine, plans, options = equations.machine, equations.plans, self.options
-        sweep = Sweep(equations, y, options.conv_tol / 10)
-        z = multipliers(sweep, options.conv_tol, log)
+        sweep = Sweep(equations, y, self.tolerance / 2)
+        z = multipliers(sweep, self.tolerance, log)
         target, virtuals = correlated, None
         if isinstance(target, FittedDensity):
             assert isinstance(plans.virtuals, FittedVirtuals) and plans.shape.fitting is not None
@@ -152,12 +163,21 @@ class _Differentiation:
         return c @ integrals.fock() @ c.T, [turned(x, problem.active_rotation) for x in active]
 
     def _forces(
-        self, correlated: ExactDensity | FittedDensity, relaxed: RelaxedDensities, first: bool
+        self,
+        correlated: ExactDensity | FittedDensity,
+        relaxed: RelaxedDensities | None,
+        symmetry: Index,
     ) -> Real:
-        """(L9) This rank's share of the gradient. The `first` has all that is the reference's."""
+        """(L9) This rank's share of the gradient. One rank has the `relaxed` densities."""
         mol, repulsion = self.source.mol, self.source.repulsion
-        if not first:
-            return correlated.forces(None)
+
+        def forces(density: ExactDensity | FittedDensity, separable: Separable | None) -> Real:
+            if isinstance(density, FittedDensity):
+                return density.forces(separable)
+            return density.forces(separable, symmetry)
+
+        if relaxed is None:
+            return forces(correlated, None)
         own = correlated
         if isinstance(repulsion, Fitted):
             auxmol = fitting_molecule(repulsion.with_df)
@@ -166,10 +186,10 @@ class _Differentiation:
                 own = FittedDensity(mol, auxmol)
         elif isinstance(correlated, FittedDensity):
             own = ExactDensity(mol, Direct(mol), np.zeros((mol.nao, 0)), None)
-        gradient = own.forces(relaxed.separable)
+        gradient = forces(own, relaxed.separable)
         if own is not correlated:
-            gradient += correlated.forces(None)
-        mf = getattr(self.reference, "_scf", self.reference)
+            gradient += forces(correlated, None)
+        mf = mean_field_of(self.reference)
         by_atom, overlap = rhf.Gradients(mf).hcore_generator(mol), mol.intor("int1e_ipovlp")
         for atom, (*_, start, stop) in enumerate(mol.aoslice_by_atom()):
             gradient[atom] += np.tensordot(by_atom(atom), relaxed.one_body)

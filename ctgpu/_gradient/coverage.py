@@ -21,9 +21,17 @@ _OF_PYSCF = ("pyscf.scf.", "pyscf.df.", "pyscf.x2c.", "pyscf.mcscf.", "pyscf.sos
 class UncoveredError(InputError):
     """There is no analytic derivative here. The `reason` may show only after the solve."""
 
+    _LEAD = "There is no analytic derivative, because "
+
     def __init__(self, reason: str) -> None:
-        super().__init__(f"There is no analytic derivative, because {reason}.")
-        self.reason = reason
+        """Other ranks, and pickles, give the whole message."""
+        self.reason = reason.rpartition(self._LEAD)[2].removesuffix(".")
+        super().__init__(f"{self._LEAD}{self.reason}.")
+
+
+def mean_field_of(reference: Any) -> Any:
+    """The SCF object that is, or is behind, a PySCF reference."""
+    return reference._scf if isinstance(reference, casci.CASBase) else reference
 
 
 def density_obstacle(reference: Any, options: Options) -> str:
@@ -59,7 +67,7 @@ def obstacle(reference: Any, options: Options) -> str:
     """Why there is no analytic gradient, or nothing. The reference need not have been run."""
     if reason := density_obstacle(reference, options):
         return reason
-    mf = reference._scf if isinstance(reference, casci.CASBase) else reference
+    mf = mean_field_of(reference)
     for part in (reference, mf):
         for name in _REPLACED:
             method = getattr_static(part, name, None)

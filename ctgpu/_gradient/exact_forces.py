@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from itertools import pairwise
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,65 +59,67 @@ class ExactDensity:
                 values[rows[at] == columns] *= 2
                 np.add.at(self.packed, pair(rows[at], columns).ravel(), values.ravel())
 
-    def _rows(self, edges: list[int]) -> Iterator[tuple[int, Real]]:
-        """For the functions `μ` between each two edges, `Γ[μ, ν, λ >= σ]`, with `λ > σ` doubled."""
+    def _rows(self, spans: list[slice]) -> Iterator[Real]:
+        """For each rising span of functions `μ`, `Γ[μ, ν, λ >= σ]`, with `λ > σ` doubled."""
         c = self.coefficients.T
         n, weights = c.shape[1], _pair_weights(c.shape[1])
         most = max(n // _BATCHES, _SMALL // (n * len(weights)))
-        start, stop, batch = 0, 0, np.zeros((0, n, len(weights)))
-        for k, (first, last) in enumerate(pairwise(edges)):
-            if last > stop:
-                start, stop = first, max(x for x in edges if x <= max(first + most, last))
+        start, stop, batch = 0, 0, np.zeros(0)
+        for span in spans:
+            if span.stop > stop:
+                start, limit = span.start, max(span.start + most, span.stop)
+                stop = max(x.stop for x in spans if x.stop <= limit)
                 del batch
-                if self.packed.size:
-                    batch = ao2mo.incore.general(self.packed, (c[:, start:stop], c, c, c))
-                    if len(batch) != (stop - start) * n:  # one batch of all is packed twice
-                        batch = lib.unpack_tril(batch, axis=0)
-                    batch = batch.reshape(stop - start, n, -1)
-                    batch *= weights
-                else:
-                    batch = np.zeros((stop - start, n, len(weights)))
-            yield k, batch[first - start : last - start]
+                batch = ao2mo.incore.general(self.packed, (c[:, start:stop], c, c, c))
+                if len(batch) != (stop - start) * n:  # a batch of all is packed on both sides
+                    batch = lib.unpack_tril(batch, axis=0)
+                batch = batch.reshape(stop - start, n, -1)
+                batch *= weights
+            yield batch[span.start - start : span.stop - start]
 
-    def _shell_groups(self) -> list[tuple[int, int, int]]:
-        """Runs of shells on one atom, each with its atom, whose integrals are made together."""
-        n, starts = self.mol.nao, self.mol.ao_loc
-        most = max(2 * _SMALL // n**3, int(np.diff(starts).max()))
-        return [
+    def _blocks(self, name: str, atoms: Iterable[int]) -> Iterator[_Block]:
+        """Integrals whose first function is on one of some atoms, each with its part of `Γ`."""
+        mol, n, starts = self.mol, self.mol.nao, self.mol.ao_loc
+        pairs, widest = n * (n + 1) // 2, int(np.diff(starts).max())
+        groups = [
             (atom, first, last)
-            for atom, (low, high, _, _) in enumerate(self.mol.aoslice_by_atom())
-            if high > low
-            for first, last, _ in balance_partition(starts, most, low, high)
+            for atom in atoms
+            for first, last, _ in balance_partition(
+                starts, max(_SMALL // (n * pairs), widest), *mol.aoslice_by_atom()[atom, :2]
+            )
         ]
+        spans = [slice(starts[first], starts[last]) for _, first, last in groups]
+        whole = self._rows(spans)
+        for (atom, first, last), mu in zip(groups, spans, strict=True):
+            rows, count = next(whole) if self.packed.size else None, mu.stop - mu.start
+            for low, high, _ in balance_partition(starts, max(_SMALL // (count * pairs), widest)):
+                nu, shells = slice(starts[low], starts[high]), (first, last, low, high)
+                part = np.zeros((count, nu.stop - nu.start, pairs)) if rows is None else rows[:, nu]
+                integrals = mol.intor(name, aosym="s2kl", shls_slice=shells + (0, mol.nbas) * 2)
+                yield _Block(atom, mu, nu, integrals, np.array(part), rows)
 
     def orbital_derivative(self) -> Real:
         """`X[ν,μ]`, with which the terms change by `tr(δCᵀ X S C)` when the orbitals do."""
         n = len(self.coefficients)
         found = np.zeros((n, n))
         if isinstance(self.repulsion, Stored):
-            for k, rows in self._rows(list(range(n + 1))):
-                integrals = [lib.unpack_row(self.repulsion.eri, int(x)) for x in pair(k, np.r_[:n])]
-                found += np.array(integrals) @ rows[0].T
-            return 4 * found
-        for _, rows, integrals in self._with_integrals("int2e"):
-            for row, block in zip(rows, integrals, strict=True):
-                found += block @ row.T
+            for k, (row,) in enumerate(self._rows([slice(k, k + 1) for k in range(n)])):
+                at = pair(np.full(n, k), np.arange(n)).tolist()
+                found += np.array([lib.unpack_row(self.repulsion.eri, x) for x in at]) @ row.T
+        else:
+            for block in self._blocks("int2e", range(self.mol.natm)):
+                assert block.rows is not None
+                for integrals, row in zip(block.integrals, block.rows, strict=True):
+                    found[block.second] += integrals @ row.T
         return 4 * found
 
-    def _with_integrals(self, name: str) -> Iterator[tuple[tuple[int, int], Real, Real]]:
-        """The atom and first function of each group of shells, its `_rows` and its integrals."""
-        mol, groups = self.mol, self._shell_groups()
-        edges = [0, *(int(mol.ao_loc[last]) for _, _, last in groups)]
-        for k, rows in self._rows(edges):
-            atom, first, last = groups[k]
-            shells = (first, last, *(0, mol.nbas) * 3)
-            yield (atom, edges[k]), rows, mol.intor(name, aosym="s2kl", shls_slice=shells)
+    def forces(self, separable: Separable | None, permutations: Index) -> Real:
+        """The derivative of the integrals by the nuclei, times this density and the `separable`.
 
-    def forces(self, separable: Separable | None) -> Real:
-        """The derivative of the integrals by the nuclei, times this density and the `separable`."""
-        gradient, n = np.zeros((self.mol.natm, 3)), self.mol.nao
+        Of atoms that the symmetry's `permutations` of the basis exchange, one is computed.
+        """
+        mol, n = self.mol, self.mol.nao
         lower, weights = np.tril_indices(n), _pair_weights(n)
-        sides: list[tuple[Real, Real]] = []
         if separable is not None:
             left = np.concatenate(separable.coulomb)
             right = lib.pack_tril(np.concatenate(separable.coulomb[::-1])) * weights / 2
@@ -128,14 +129,40 @@ class ExactDensity:
                 for a, b in ((x, y), (y, x))
                 for first, second in (lower, lower[::-1])
             ]
-        for (atom, start), rows, integrals in self._with_integrals("int2e_ip1"):
-            for k, row in enumerate(rows):
-                if separable is not None:
-                    row += left[:, start + k].T @ right
+        images, gradient = _atom_images(mol, permutations), np.zeros((mol.natm, 3))
+        unique = np.flatnonzero(images.min(axis=0) == np.arange(mol.natm))
+        for atom, first, second, integrals, part, _ in self._blocks("int2e_ip1", unique):
+            for mu, row in enumerate(part if separable else (), first.start):
+                row += left[:, mu, second].T @ right
                 for a, b in sides:
-                    row -= a[start + k] * b
-            gradient[atom] -= 4 * integrals.reshape(3, -1) @ rows.ravel()
+                    row -= a[mu] * b[second]
+            gradient[atom] -= 4 * integrals.reshape(3, -1) @ part.ravel()
+        found, x = gradient[unique], mol.atom_coords() - mol.atom_coords().mean(axis=0)
+        for image in images:  # no force points out of the plane or line of a molecule
+            gradient[image[unique]] = found @ np.linalg.lstsq(x, x[image], rcond=1e-6)[0]
+        gradient[unique] = found
         return gradient
+
+
+class _Block(NamedTuple):
+    atom: int
+    first: slice
+    second: slice
+    integrals: Real
+    """`[..., μ, ν, λ >= σ]`, for the `first` and `second` functions."""
+    part: Real
+    """A copy of the same elements of `Γ`."""
+    rows: Real | None
+    """Those for every `ν`, unless `Γ` is empty."""
+
+
+def _atom_images(mol: Any, permutations: Index) -> Index:
+    """For each permutation of the basis, that of the atoms. A bare nucleus hides them."""
+    *_, starts, stops = mol.aoslice_by_atom().T
+    owners = np.repeat(np.arange(mol.natm), stops - starts)
+    if (starts == stops).any():
+        return np.arange(mol.natm)[None]
+    return owners[permutations[:, starts]]
 
 
 def _pair_weights(n: int) -> Real:

@@ -6,15 +6,40 @@ from collections.abc import Callable
 from typing import Any
 
 from ctgpu._backends.base import Array
+from ctgpu._equations.precision import SINGLE
+from ctgpu._equations.system import Equations
 from ctgpu._gradient.coverage import UncoveredError
 from ctgpu._gradient.sweep import Sweep
 from ctgpu._solver.gmres import Gmres
+from ctgpu._solver.newton import Newton, Step
 
+_TOLERANCE = 1e-6
+"""On the amplitudes and the multipliers. It gives a gradient to about 1e-7 Eh/bohr."""
 _FORCING = 0.03
 """How far the solver's approximate Jacobian is asked to lower the residual."""
 _DRESSINGS = (0.6, 1.0)
 """Of that Jacobian: the nearest to the exact one, and the safest near a soft mode."""
 _DEPTH, _MOST_STEPS = 16, 40
+
+
+def refined(equations: Equations, y: Array, conv_tol: float, log: Callable[[str], None]) -> float:
+    """Converge the amplitudes as far as a derivative needs, and return that tolerance.
+
+    An error in them enters at first order. That of a large solve is spread over so many that the
+    usual tolerance serves, and with it single precision.
+    """
+    if equations.plans.shape.precision.terms is SINGLE or conv_tol <= _TOLERANCE:
+        return conv_tol
+    r = equations.vector()
+    equations.residual(r, y)
+    start = Step(1, 0.0, float(equations.dots(r, [r])[0]) ** 0.5, 0.0)
+    if not start.residual < _TOLERANCE:
+        outcome = Newton(equations, _TOLERANCE).solve(y, _MOST_STEPS, lambda _: None, log, start)
+        if outcome.failure:
+            raise UncoveredError(
+                f"the amplitudes stall at a residual of {outcome.step.residual:.1e}"
+            )
+    return _TOLERANCE
 
 
 class _Transposed:

@@ -1,0 +1,30 @@
+"""The analytic gradient on several ranks."""
+
+import numpy as np
+import pytest
+
+from bench.gradients import WATER, cas, mean_field
+from ctgpu._gradient.analytic import derivatives
+from ctgpu._options import Options
+
+pytestmark = pytest.mark.slow
+
+
+def scenario(comm, **given):
+    mc = cas(mean_field(WATER), 2, 2).run(conv_tol=1e-12, conv_tol_grad=1e-7)
+    options = Options.parse({"comm": comm, "frozen": 1, "quadratic": True, "verbose": 0} | given)
+    return {"gradient": derivatives(mc, options).gradient.tolist()}
+
+
+SCENARIOS = {
+    "exact": scenario,
+    "fitted": lambda comm: scenario(comm, density_fit=True),
+    "lean": lambda comm: scenario(comm, density_fit=True, lean=True),
+}
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_every_rank_has_the_gradient_of_one(job, name):
+    first, second = (found["gradient"] for found in job("test_gradient", 2)[name])
+    assert first == second
+    np.testing.assert_allclose(first, SCENARIOS[name](None)["gradient"], atol=3e-7)
