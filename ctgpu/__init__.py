@@ -18,6 +18,7 @@ from ctgpu._errors import (
 )
 from ctgpu._hamiltonian import EffectiveHamiltonian
 from ctgpu._lctsd import LCTSD
+from ctgpu._molecule.automatic import auto_cas
 from ctgpu._molecule.from_fcidump import load_fcidump
 from ctgpu._reference.record import Reference
 from ctgpu._result import Result
@@ -38,6 +39,7 @@ __all__ = [
     "MemoryLimitError",
     "Reference",
     "Result",
+    "auto_cas",
     "load_fcidump",
     "scan",
     "solve",

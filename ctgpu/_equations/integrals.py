@@ -17,7 +17,7 @@ from ctgpu._engine.tensors import Block, Chunk, Record, Tensor
 from ctgpu._engine.tiling import Tiling
 from ctgpu._equations.plans import Plans
 from ctgpu._equations.slabs import FittedVirtuals, StoredVirtuals
-from ctgpu._equations.sources import Factors, OnDevice, OnHost, PairList, Source, Spread
+from ctgpu._equations.sources import BlockSource, Factors, OnDevice, OnHost, PairList, Spread
 from ctgpu._reference.problem import Problem
 from ctgpu._theory.operators import Operator
 from ctgpu._theory.orbitals import Orbitals
@@ -96,7 +96,7 @@ def _source(
     orbitals: Orbitals,
     moves: list[IntegralSort],
     batch: int | None,
-) -> Source:
+) -> BlockSource:
     """CPU ranks share one transformation if all have room for it. Otherwise ranks work alone."""
     backend, team = machine.backend, machine.team
     if not backend.on_host:
@@ -139,7 +139,7 @@ def load(
 
 
 def fill(
-    machine: Machine, moves: list[IntegralSort], source: Source, arrays: Mapping[Chunk, Array]
+    machine: Machine, moves: list[IntegralSort], source: BlockSource, arrays: Mapping[Chunk, Array]
 ) -> None:
     """Make some blocks, in the arrays of their chunks."""
     backend = machine.backend

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from ctgpu._backends.base import Array
 from ctgpu._engine.layout import layout
 from ctgpu._engine.machine import Arrays
@@ -11,8 +13,10 @@ from ctgpu._engine.terms import Sum
 from ctgpu._equations import integrals
 from ctgpu._equations.build import ActiveParts
 from ctgpu._equations.perturbation import TILE_COPIES, Exchange, SecondOrder, tiles_of
-from ctgpu._equations.sources import Factors, OnDevice, OnHost, PairList, Source
+from ctgpu._equations.sources import BlockSource, Factors, OnDevice, OnHost, PairList
 from ctgpu._reference.eri import on_device
+from ctgpu._reference.eri.working import FittedIntegrals
+from ctgpu._reference.problem import Problem
 from ctgpu._reference.virtual_space import with_virtuals
 from ctgpu._theory.operators import Operator
 from ctgpu._theory.orbitals import Orbitals
@@ -32,11 +36,13 @@ class NaturalVirtuals:
     def __init__(self, active: ActiveParts, threshold: float, room: float) -> None:
         """`active` is that of the whole problem, and `room` the bytes that may be used."""
         machine, whole, orbitals = active.machine, active.problem, active.shape.orbitals
+        if isinstance(whole.integrals, FittedIntegrals):
+            whole = replace(whole, integrals=whole.integrals.read_twice())
         room = min(machine.team.gather(room))
         self._room = (room - least_memory(orbitals, whole.integrals.n_fitting, 0)) / 2
         tiles = tiles_of(orbitals, self._room, machine.team.size)
         with machine.clock("integrals"):
-            operator, exchange = _whole_integrals(active, tiles, room / 2)
+            operator, exchange = _whole_integrals(active, whole, tiles, room / 2)
         with machine.clock("second order"):
             self._second = SecondOrder(active, operator)
             self._energy, densities = self._second.evaluate(
@@ -62,16 +68,16 @@ class NaturalVirtuals:
 
 
 def _whole_integrals(
-    active: ActiveParts, tiles: list[Space], room: float
+    active: ActiveParts, problem: Problem, tiles: list[Space], room: float
 ) -> tuple[Array, Exchange]:
     """The bare operator as far as its ooov block, and the source of its oovv block."""
-    machine, problem, orbitals = active.machine, active.problem, active.shape.orbitals
+    machine, orbitals = active.machine, active.shape.orbitals
     backend, team, pairs = machine.backend, machine.team, PairList(orbitals, with_hole=True)
     h, n_basis = Operator.singly_external(orbitals), len(problem.orbitals)
     holes, virtual = orbitals.holes, orbitals.virtual
     blocks = [block for block in h.v.blocks if block.layout.size]
     shapes = {x: layout((holes, x), (holes, virtual)) for x in tiles[team.rank :: team.size]}
-    source: Source
+    source: BlockSource
     if problem.integrals.n_fitting:
         source = factors = Factors(problem.integrals.factors, orbitals, team, backend, pairs)
         moves = [integrals.transfer([block], factors.space) for block in blocks]

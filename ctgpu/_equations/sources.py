@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from itertools import accumulate, pairwise
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import qr
 from scipy.linalg.lapack import dpstrf
 
 from ctgpu._arrays import Index, Real, pair
@@ -16,15 +16,16 @@ from ctgpu._backends.cpu.numpy_backend import NumpyBackend
 from ctgpu._backends.team import Team
 from ctgpu._engine.layout import Layout, group
 from ctgpu._engine.spaces import Box, Space
+from ctgpu._reference.eri.tasks import side_by_side
 from ctgpu._reference.eri.working import ExactIntegrals
-from ctgpu._reference.problem import Problem
+from ctgpu._reference.problem import Pairs, Problem
 from ctgpu._theory.orbitals import Orbitals
 
 _RANK_TOLERANCE = 1e-14
 """Relative to the largest, the squared norm below which a fitting function is rounding noise."""
 
 
-class Source(Protocol):
+class BlockSource(Protocol):
     """Exact integrals `(rows|columns)`, or fitting factors `[Q | columns]`."""
 
     def block(self, shape: Layout) -> Array:
@@ -46,11 +47,6 @@ class PairList:
         self.members = [np.flatnonzero(irreps[p] ^ irreps[q] == h) for h in range(orbitals.order)]
         """The positions of the pairs of each irrep."""
 
-    @property
-    def restriction(self) -> dict[str, tuple[Index, Index]]:
-        """The argument that keeps the integrals to these pairs, if one is needed."""
-        return {"among": (self.p, self.q)} if self.with_hole else {}
-
     def rows(self, box: Box) -> list[Index]:
         """For each irrep, where the pairs of a matrix index stand in the list."""
         first, second = (space.positions(self.orbitals.all) for space in box)
@@ -67,7 +63,7 @@ class Factors:
 
     def __init__(
         self,
-        factors: Callable[..., Array],
+        factors: Callable[[Backend | None, Pairs], Array],
         orbitals: Orbitals,
         team: Team,
         backend: Backend | None = None,
@@ -78,9 +74,9 @@ class Factors:
         self.matrices: list[Array] = []
         with team.together():
             if team.rank == 0:
-                self.matrices = self._by_irrep(
-                    factors(*[backend] * bool(backend), **self.pairs.restriction)
-                )
+                order = np.concatenate(self.pairs.members)
+                among = self.pairs.p[order], self.pairs.q[order]
+                self.matrices = self._by_irrep(factors(backend, among))
         shapes = team.share([matrix.shape for matrix in self.matrices])
         self.matrices = self.matrices or [self.backend.xp.empty(shape) for shape in shapes]
         for matrix in self.matrices:
@@ -91,12 +87,14 @@ class Factors:
         backend = self.backend
         if len(self.pairs.members) == 1:
             return [factors]
-        matrices = []
-        for members in self.pairs.members:
-            part = factors.take(backend.upload(members), axis=1)
+
+        def combined(ends: tuple[int, int]) -> Array:
+            part = factors[:, ends[0] : ends[1]]
             combinations = _range_of(backend.download(part @ part.T))
-            matrices.append(backend.xp.ascontiguousarray(backend.upload(combinations) @ part))
-        return matrices
+            return backend.xp.ascontiguousarray(backend.upload(combinations) @ part)
+
+        spans = list(pairwise(accumulate(map(len, self.pairs.members), initial=0)))
+        return side_by_side(combined, spans, threaded=backend.on_host)
 
     def block(self, shape: Layout) -> Array:
         """`B[Q, columns]` in a layout."""
@@ -122,7 +120,7 @@ def _range_of(gram: Real) -> Real:
     lower, pivots, rank, _ = dpstrf(gram, tol=_RANK_TOLERANCE * max(largest, 1.0), lower=True)
     columns = np.empty((len(gram), rank))
     columns[pivots - 1] = np.tril(lower[:, :rank])
-    return np.ascontiguousarray(qr(columns, mode="economic", check_finite=False)[0].T)
+    return np.ascontiguousarray(np.linalg.qr(columns)[0].T)
 
 
 class OnDevice:
@@ -177,7 +175,9 @@ class OnHost:
 
     def __init__(self, problem: Problem, pairs: PairList, batch: int | None) -> None:
         self.pairs, self.orbitals, self.batch = pairs, pairs.orbitals, batch
-        self.rows_of = partial(problem.integrals.pairs, **pairs.restriction)
+        self.rows_of = partial(
+            problem.integrals.pairs, among=(pairs.p, pairs.q) if pairs.with_hole else None
+        )
 
     @cached_property
     def _packed(self) -> Real:

@@ -28,7 +28,8 @@ class Integrals(Protocol):
     def factors(self, backend: Backend | None = None, among: Pairs | None = None) -> Array:
         """Fitted integrals: `B[Q, pairs p >= q]`, with `(pq|rs) = sum_Q B[Q, pq] B[Q, rs]`.
 
-        `among` is as above. Given a GPU, the factors are transformed and left there.
+        `among` lists the pairs that are wanted, in any order.
+        Given a GPU, the factors are transformed and left there.
         """
 
 

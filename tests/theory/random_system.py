@@ -70,7 +70,7 @@ class RandomSystem:
         positions = [space.positions(self.orbitals.all) for space in block.layout.spaces]
         return dense.transpose(block.axes)[np.ix_(*positions)]
 
-    def pairs(self, p, q):
+    def pairs(self, p, q, among=None):
         r, s = np.tril_indices(self.n)
         rows = np.zeros((len(p), len(r)))
         for row, i, j in zip(rows, p, q, strict=True):
@@ -81,11 +81,11 @@ class RandomSystem:
     def transformation(
         self, decomposition="mk", tiles=0, fitted=False, batch=None, backend=None, **method
     ):
-        lower = np.tril_indices(self.n)
-        packed = self.b[:, lower[0], lower[1]]
         source = SimpleNamespace(pairs=self.pairs)
         problem = SimpleNamespace(fock=self.normal_ordered(self.h, self.v), integrals=source)
-        factors = Factors(lambda: packed, self.orbitals, Team()) if fitted else None
+        factors = (
+            Factors(lambda _, at: self.b[:, *at].copy(), self.orbitals, Team()) if fitted else None
+        )
         shape = Shape(
             self.orbitals, factors and factors.space, decomposition, strong=False, **method
         )

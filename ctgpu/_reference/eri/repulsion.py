@@ -12,6 +12,7 @@ from pyscf import ao2mo, lib
 from pyscf.scf import _vhf, hf
 
 from ctgpu._arrays import Index, Real, pair
+from ctgpu._reference.eri.three_index import fitted_field
 
 _PANEL = 1 << 19
 """Elements handled at a time: small enough to stay in cache."""
@@ -155,15 +156,7 @@ class Fitted:
         yield from self.with_df.loop(max(4, 4 * _PANEL // n**2))
 
     def mean_field(self, orbitals: Real, density: Real) -> Real:
-        n, k = orbitals.shape
-        field = np.zeros((n, n))
-        weighted = orbitals @ density
-        for block in self.blocks(n):
-            factors = lib.unpack_tril(block)
-            half = (factors.reshape(-1, n) @ orbitals).reshape(len(block), n, k)
-            field += np.tensordot(np.tensordot(half, weighted, 2), factors, 1)
-            field -= np.tensordot(half @ density, half, ((0, 2), (0, 2))) / 2
-        return field
+        return fitted_field(self.with_df, orbitals, density)
 
     def couplings(self, orbitals: Real, probes: Real) -> tuple[Real, Real]:
         vectors = _pair_vectors(orbitals, probes)

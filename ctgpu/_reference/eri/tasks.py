@@ -23,15 +23,13 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-def side_by_side(work: Callable[[Any], None], tasks: Sequence[Any], threaded: bool) -> None:
+def side_by_side(work: Callable[[Any], Any], tasks: Sequence[Any], threaded: bool) -> list[Any]:
     """Run small tasks side by side: their gathers, unlike BLAS, would not use several cores."""
     threads = min(lib.num_threads(), len(tasks)) if threaded else 1
     if threads < 2:
-        for task in tasks:
-            work(task)
-        return
+        return [work(task) for task in tasks]
     with _BLAS_SETTING, _blas().limit(limits=1), ThreadPoolExecutor(threads) as pool:
-        list(pool.map(work, tasks))
+        return list(pool.map(work, tasks))
 
 
 def task_width(elements: int) -> int:

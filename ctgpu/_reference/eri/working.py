@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,11 +14,10 @@ from ctgpu._arrays import Index, Real
 from ctgpu._backends.base import Array, Backend
 from ctgpu._errors import InputError
 from ctgpu._reference.checks import largest
-from ctgpu._reference.eri.congruence import Adapted, Congruence
 from ctgpu._reference.eri.four_index import FourIndex
 from ctgpu._reference.eri.on_device import Halves, fitted_factors
 from ctgpu._reference.eri.repulsion import Direct, Fitted, Stored
-from ctgpu._reference.eri.tasks import side_by_side, task_width
+from ctgpu._reference.eri.three_index import transformed_factors
 from ctgpu._reference.problem import Pairs
 from ctgpu._reference.source import RawReference
 from ctgpu._reference.symmetry import BasisSymmetry
@@ -75,27 +74,20 @@ class FittedIntegrals:
         c = self.orbitals
         if backend is not None and not backend.on_host:
             return fitted_factors(backend, self.build(), c, self.n_fitting, among)
-        n, m = c.shape
-        mu, nu = np.tril_indices(n)
-        p, q = among or np.tril_indices(m)
-        adapted = Adapted(c, self.irreps, self.symmetry)
-        transform = Congruence(adapted, mu, nu, np.ones(len(mu)), p, q)
-        # Rows stay zero for fitting functions that PySCF drops as linearly dependent.
-        factors = np.zeros((self.n_fitting, len(p)))
+        p, q = among or np.tril_indices(c.shape[1])
+        return transformed_factors(self.build().with_df, c, self.n_fitting, p, q)
 
-        def work(task: tuple[Real, Real]) -> None:
-            given, out = task
-            out[:] = transform(given.T.copy()).T
+    def read_twice(self) -> FittedIntegrals:
+        """The same, but the fit that one call computes is held for the next, and no longer."""
+        held: list[Fitted] = []
 
-        start, width = 0, task_width(len(mu))
-        for block in self.build().with_df.loop(2 * width * lib.num_threads()):
-            rows = factors[start : start + len(block)]
-            tasks = [
-                (block[k : k + width], rows[k : k + width]) for k in range(0, len(block), width)
-            ]
-            side_by_side(work, tasks, threaded=True)
-            start += len(block)
-        return factors
+        def build() -> Fitted:
+            if held:
+                return held.pop()
+            held.append(self.build())
+            return held[0]
+
+        return replace(self, build=build)
 
 
 def choose_fit(source: RawReference, density_fit: Any) -> Fit | None:
