@@ -117,6 +117,7 @@ def _solve(terminal: Terminal, spaces: Spaces, reference: Any) -> Result:
             spaces.options,
             lambda step: terminal.line(_step_line(step)),
             on_state=lambda root, count: terminal.line(f"State {root} of 0 to {count - 1}"),
+            on_progress=terminal.progress,
         )._numbered(*numbering)
     except ConvergenceError as error:
         error.result = error.result and error.result._numbered(*numbering)
