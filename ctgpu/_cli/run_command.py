@@ -14,7 +14,7 @@ from ctgpu._cli.preview import Spaces
 from ctgpu._cli.request import Given
 from ctgpu._cli.stated import require_stated
 from ctgpu._cli.terminal import Terminal
-from ctgpu._driver import pipeline
+from ctgpu._driver import pipeline, presets
 from ctgpu._driver.each import checkpoint_of, is_each
 from ctgpu._errors import ConvergenceError, InputError
 from ctgpu._files.basis_sets import no_eval
@@ -101,6 +101,8 @@ def _run(given: Given, kind: str, options: Options, terminal: Terminal, saved: P
         text += f"\n\n{extrapolation_text(data['extrapolation'])}"
     if failure is not None:
         data["error"] = {"kind": "convergence", "message": failure}
+    if presets.is_plain(options) and failure is None:
+        terminal.line(terminal.spelt(presets.HINT))
     terminal.result(text, data)
     if failure is not None:
         terminal.error(failure)

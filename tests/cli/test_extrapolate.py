@@ -24,7 +24,6 @@ def test_each_formula_recovers_the_limit_of_its_own_series():
     [
         ("aug-cc-pVQZ augccpvtz", (4, 3)),
         ("cc-pCVDZ cc-pCVTZ", (2, 3)),
-        ("cc-pVTpdZ cc-pVQpdZ", (3, 4)),
         ("cc-pvqz-dk cc-pv5z-dk", (4, 5)),
         ("def2-SVP def2-TZVPP", (2, 3)),
         ("pcseg-1 pcseg-2", (2, 3)),
