@@ -160,6 +160,8 @@ def _set_up_solvers(mc: Any, old: Any, states: list[State]) -> None:
         if mc.mol.symmetry and getattr_static(solver, "wfnsym", False) is not False:
             solver.wfnsym = descended(_irrep(old, solver.wfnsym, states[first]), old.mol, mc.mol)
         first += count_states(solver)
+    if mc.mol.symmetry and solvers[0] is not mc.fcisolver:
+        mc.fcisolver.wfnsym = solvers[0].wfnsym  # a mixture has a copy of its first solver's
     for solver in (mc.fcisolver, *solvers):
         # In a linear group it also pairs x and y orbitals, which PySCF cannot always find again.
         if mc.mol.groupname != old.mol.groupname or mc.mol.groupname not in ("Dooh", "Coov"):
