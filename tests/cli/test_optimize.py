@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 from pyscf import gto, mcscf, scf
 from pyscf.hessian import thermo
+from pyscf.tools import molden
 
+from ctgpu._files.envelope import Envelope
 from ctgpu._structure.surface import Surface
 
 pytest.importorskip("geometric")
@@ -100,3 +102,74 @@ def test_refusals(shell):
     assert "two or more atoms" in shell("optimize he.xyz --basis 6-31g", code=2).stderr
     assert "one state" in shell(f"{H2} --states 2", code=2).stderr
     assert "two purposes" in shell(f"{H2} -o h2", code=2).stderr
+
+
+@pytest.mark.thorough
+def test_a_restart_belongs_to_its_reference(shell):
+    """Two files of one molecule, which differ only in their orbitals and occupations."""
+    mf = scf.RHF(gto.M(atom="H 0 0 0; H 0 0 0.8", basis="6-31g", verbose=0)).run()
+    molden.from_mcscf(mcscf.CASSCF(mf, 2, 2).run(), "h2.singlet.molden")
+    molden.from_mcscf(mcscf.CASSCF(mf, 2, (2, 0)).run(), "h2.triplet.molden")
+    singlet, triplet = (f"optimize h2.{x}.molden --max-cycles 1" for x in ("singlet", "triplet"))
+    first = shell.json(singlet, code=3)["energies"][0]
+    kept = Path("h2-opt.json").read_text()
+    assert "spin and energies" in shell(triplet, code=2).stderr
+
+    older = {k: x for k, x in json.loads(kept).items() if k in ("identity", "steps", "energies")}
+    Envelope("ctgpu optimisation checkpoint", 1, "optimisation").write_json("h2-opt.json", older)
+    assert "energy of its first geometry" in shell(triplet, code=2).stderr
+    Path("h2-opt.json").unlink()
+    assert "not from this optimisation" in shell(triplet, code=2).stderr
+
+    Path("h2-opt.json").write_text(kept)
+    assert shell.json(f"{triplet} --overwrite", code=3)["energies"][0] > first + 0.2
+    assert "multiplicity=3" in Path("h2-opt.xyz").read_text()
+    assert "Resuming" not in shell(f"{triplet} --overwrite", code=3).stderr
+    assert "Resuming" in shell(triplet, code=3).stderr
+
+
+def test_a_written_geometry_has_the_spin_and_the_irrep_of_its_root(shell):
+    data = shell.json(f"{H2} --states 1Ag,3B1u --root 1 --max-cycles 1", code=3)
+    assert "multiplicity=3 irrep=B1u" in Path("h2-opt.xyz").read_text()
+    again = shell.json("run h2-opt.xyz --basis sto-3g --cas 2 2")
+    assert again["e_tot"] == pytest.approx(data["e_tot"], abs=1e-8)
+
+
+@pytest.mark.thorough
+def test_a_transition_state_has_one_imaginary_frequency(shell):
+    """The exchange H2 + H, with every orbital active, passes through the symmetric line."""
+    Path("h3.xyz").write_text("H 0 0 0\nH 0 0 0.9\nH 0 0 -1.0\n")
+    data = shell.json("optimize h3.xyz -b sto-3g --cas 3 3 --transition-state --frequencies")
+    first, second = (bond["length"] for bond in data["bonds"])
+    assert first == pytest.approx(second, abs=1e-3)
+    assert data["frequencies"][0] < -1000 and data["frequencies"][1] > 0
+    assert (data["goal"], data["warnings"]) == ("transition state", [])
+    assert "--overwrite" in shell("optimize h3.xyz -b sto-3g --cas 3 3", code=2).stderr
+
+
+@pytest.mark.thorough
+def test_a_constraint_is_met_even_against_the_symmetry(shell):
+    Path("h3.xyz").write_text("3\ncharge=1\nH 0 0 0.84\nH 0 0.5 0\nH 0 -0.5 0\n")
+    Path("held.txt").write_text("$set\ndistance 1 2 1.1  # one of two that are alike\n")
+    data = shell.json("optimize h3.xyz --basis sto-3g --cas 2 3 --constraints held.txt")
+    here = np.array(data["coordinates"])
+    assert np.linalg.norm(here[0] - here[1]) == pytest.approx(1.1, abs=1e-5)
+    assert np.linalg.norm(here[0] - here[2]) == pytest.approx(
+        np.linalg.norm(here[1] - here[2]), abs=1e-3
+    )
+    assert np.abs(data["gradient"][2]).max() < 5e-5
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("$scan\ndistance 1 2 0.7 0.9 3", "not for one optimisation"),
+        ("$freeze", "no constraint"),
+        ("$freeze\ndistance 1 3", "cannot read a constraint"),
+        ("$freeze\nlength 1 2", "cannot read a constraint"),
+        ("$set\ndistance 1 2 nan", "has no value"),
+    ],
+)
+def test_bad_constraints_are_refused(shell, text, message):
+    Path("held.txt").write_text(text)
+    assert message in shell(f"{H2} --constraints held.txt", code=2).stderr

@@ -57,9 +57,9 @@ def state_specific(mol):
 def test_each_state_is_continuous_where_two_irreps_become_one(build):
     """A displacement that is not totally symmetric changes no energy to first order."""
     centre = Site.of(build(molecule(TRIANGLE, charge=1)), 0)
-    uneven = centre.mol.atom_coords() + [[0, 0.001, 0], [0, 0, 0], [0, 0, 0]]
-    moved = centre.moved(uneven)
-    again = moved.moved(uneven + [[0, 0.0005, 0], [0, 0, 0], [0, 0, 0]])
+    sideways = np.outer([1, 0, 0], [0, 0.001, 0])
+    moved = centre.moved(centre.mol.atom_coords() + sideways)
+    again = moved.moved(centre.mol.atom_coords() + 1.5 * sideways)
     assert again.mol.groupname == "Cs"
     for site in (moved, again):
         assert site.energies == pytest.approx(centre.energies, abs=2e-5)
@@ -70,7 +70,7 @@ def test_each_state_is_continuous_where_two_irreps_become_one(build):
 def test_the_degenerate_states_of_a_line_stay_two_when_it_bends():
     mol = molecule("Be 0 0 0; H 0 0 1.3; H 0 0 -1.3")
     centre = Site.of(from_recipe(mol, cas=(4, 4), states="1Ag,3B2g,3B3g", casscf=False), 0)
-    moved = centre.moved(mol.atom_coords() + [[0.002, 0.001, 0.001], [0, 0, 0], [0, 0, 0]])
+    moved = centre.moved(mol.atom_coords() + np.outer([1, 0, 0], [0.002, 0.001, 0.001]))
     assert moved.energies == pytest.approx(centre.energies, abs=2e-5)
     assert abs(np.vdot(moved.states[1].ci, moved.states[2].ci)) < 1e-6
 

@@ -1,0 +1,153 @@
+"""`ctgpu frequencies`, and what it shares with `ctgpu optimize`."""
+
+import json
+import shutil
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from pyscf import gto, mcscf, scf
+from pyscf.hessian import thermo
+from pyscf.tools import molden
+
+from ctgpu._driver import pipeline
+from ctgpu._files.xyz import read_xyz
+from ctgpu._structure.force_field import ForceField
+
+H2 = "h2.xyz --basis sto-3g --cas 2 2"
+DEUTERIUM, PROTIUM = 2.014102, 1.007825
+
+
+def stored(atoms, group="C1", **settings):
+    """The RHF Hessian of a molecule in `a.hessian`, and what PySCF makes of it."""
+    mol = gto.M(atom=atoms, basis="sto-3g", verbose=0, **settings)
+    mf = scf.RHF(mol).run()
+    hessian, n = mf.Hessian().kernel(), 3 * mol.natm
+    masses = mol.atom_mass_list(mass_table=gto.elements.COMMON_ISOTOPE_MASSES)
+    ForceField(
+        *("RHF", {}, {}, mol.elements, 1, mf.e_tot, group, np.eye(3), masses, mol.atom_coords()),
+        np.zeros(n),
+        hessian.transpose(0, 2, 1, 3).reshape(n, n),
+    ).save("a.hessian")
+
+    def by_pyscf(masses, *conditions):
+        mol.nucprop = {k: {"mass": mass} for k, mass in enumerate(masses, 1)}
+        modes = thermo.harmonic_analysis(mol, hessian, imaginary_freq=False)
+        model = SimpleNamespace(mol=mol, e_tot=mf.e_tot)
+        return modes["freq_wavenumber"], thermo.thermo(model, modes["freq_au"], *conditions)
+
+    return by_pyscf
+
+
+def test_a_stored_hessian_gives_pyscfs_thermochemistry_for_any_isotopes(shell):
+    by_pyscf = stored("O 0 0 0; H 0 .758 .636; H 0 -.758 .636", "C2v")
+    data = shell.json("frequencies a.hessian --isotope O=18 --temperature 500 --pressure 2")
+    frequencies, expected = by_pyscf([17.99916, PROTIUM, PROTIUM], 500, 202650)
+    gas = data["thermochemistry"]
+    assert data["frequencies"] == pytest.approx(frequencies, abs=0.01)
+    assert (data["mode_irreps"], gas["symmetry_number"]) == (["A1", "A1", "B2"], 2)
+    names = {
+        "enthalpy": "H_tot",
+        "free_energy": "G_tot",
+        "entropy": "S_tot",
+        "e_zero_kelvin": "E_0K",
+    }
+    for ours, theirs in names.items():
+        assert gas[ours] == pytest.approx(expected[theirs][0], abs=1e-8)
+
+    half = shell.json("frequencies a.hessian --isotope 2=D --relative-to a.hessian")
+    frequencies, expected = by_pyscf([15.994915, DEUTERIUM, PROTIUM])
+    assert half["frequencies"] == pytest.approx(frequencies, abs=0.01)
+    assert half["mode_irreps"] == ["A'"] * 3
+    # PySCF counts the twofold axis that HDO has lost.
+    lost = 3.166812e-6 * np.log(2)
+    assert half["thermochemistry"]["entropy"] == pytest.approx(
+        expected["S_tot"][0] + lost, abs=1e-9
+    )
+    assert half["relative"]["free_energy"] == pytest.approx(0, abs=1e-12)
+    assert "frequencies of O D H" in shell("frequencies a.hessian --isotope 2=D").stdout
+
+
+@pytest.mark.parametrize(
+    ("atoms", "n_modes", "number"),
+    [
+        ("H 0 0 0; H 0 0 0.8; H 0 0.002 -0.8", 4, 2),
+        ("H 0 0.5 0; H 0.433 -0.25 0; H -0.433 -0.25 0", 3, 6),
+    ],
+)
+def test_rounded_coordinates_keep_their_symmetry_number(shell, atoms, n_modes, number):
+    stored(atoms, charge=1)
+    data = shell.json("frequencies a.hessian")
+    assert (len(data["modes"]), data["thermochemistry"]["symmetry_number"]) == (n_modes, number)
+
+
+def test_refusals(shell):
+    stored("H 0 0 0; H 0 0 0.7")
+    for flags, message in [
+        ("--isotope C=13", "must begin with an element"),
+        ("--isotope H=7", "no known isotope"),
+        ("--temperature nan", "above zero"),
+        ("--basis sto-3g", "--basis does not apply to a stored Hessian"),
+    ]:
+        assert message in shell(f"frequencies a.hessian {flags}", 2).stderr
+    assert "differs in basis" in shell(f"frequencies {H2} --relative-to a.hessian", 2).stderr
+    shutil.copy("a.hessian", "h2-freq.hessian")
+    assert "--overwrite" in shell(f"frequencies {H2}", 2).stderr
+    saved = json.loads(Path("a.hessian").read_text())
+    for change, message in [({"version": 2}, "newer ctgpu"), ({"e_tot": 0.0}, "damaged")]:
+        Path("a.hessian").write_text(json.dumps(saved | change))
+        assert message in shell("frequencies a.hessian", 2).stderr
+
+
+def test_other_isotopes_cost_no_solve(shell, monkeypatch):
+    light = shell.json(f"frequencies {H2}")
+    assert "no stationary point" in light["warnings"][0]
+    assert light["files"] == ["h2-freq.hessian", "h2-freq.molden"]
+    assert not Path("h2-freq.json").exists()
+    monkeypatch.delattr(pipeline, "run")
+    Path("h2.xyz").write_text("D 0 0 0\nD 0 0 0.74\n")
+    heavy = shell.json(f"frequencies {H2}")
+    assert light["frequencies"][0] / heavy["frequencies"][0] == pytest.approx(
+        (DEUTERIUM / PROTIUM) ** 0.5
+    )
+
+
+@pytest.mark.thorough
+def test_an_isotope_in_the_file_reaches_the_frequency_and_the_geometry(shell):
+    pytest.importorskip("geometric")
+    Path("df.xyz").write_text("D 0 0 0\nF 0 0 0.947\n")
+    data = shell.json("optimize df.xyz -b 6-31g --frozen auto --quadratic --frequencies")
+    assert data["frequencies"] == pytest.approx([2676], abs=1)
+    assert read_xyz("df-opt.xyz").masses[0] == DEUTERIUM
+    light = shell.json("frequencies df-opt.hessian --isotope H=1")
+    assert light["frequencies"] == pytest.approx([3691], abs=1)
+
+
+def test_a_hessian_belongs_to_its_reference(shell):
+    for name, spin in (("singlet", 0), ("triplet", 2)):
+        mol = gto.M(atom="H 0 0 0; H 0 0 0.8", basis="6-31g", spin=spin, verbose=0)
+        molden.from_mcscf(mcscf.CASSCF(scf.RHF(mol).run(), 2, 2).run(), f"h2.{name}.molden")
+    assert shell.json("frequencies h2.singlet.molden")["thermochemistry"]["multiplicity"] == 1
+    assert "belongs to another" in shell("frequencies h2.triplet.molden", 2).stderr
+    again = shell.json("frequencies h2.triplet.molden --overwrite")
+    assert again["thermochemistry"]["multiplicity"] == 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("atoms", "flags", "with_symmetry", "without"),
+    [
+        ("O 0 0 0\nH 0 .78 .66\nH 0 -.78 .66", "--cas 6 5 --root 0", "1A1,1B1,1A2", "3"),
+        ("O 0 0 0\nH 0 .78 .66\nH 0 -.78 .66", "--cas 6 5 --root 1", "1A1,1B1", "2"),
+        ("C 0 0 0\nH 0 .97 .5\nH 0 -.97 .5", "--cas 6 6", "3B1", "triplet"),
+        ("C 0 0 0\nH 0 .97 .5\nH 0 -.97 .5", "--cas 6 6 --root 0", "1A1,3B1", "singlet,triplet"),
+    ],
+)
+def test_frequencies_agree_with_and_without_symmetry(shell, atoms, flags, with_symmetry, without):
+    Path("a.xyz").write_text(atoms)
+    line = f"frequencies a.xyz -b sto-3g --frozen auto --quadratic {flags} --overwrite --states"
+    found = shell.json(f"{line} {with_symmetry}")["frequencies"]
+    assert found == pytest.approx(
+        shell.json(f"{line} {without} --symmetry off")["frequencies"], abs=1
+    )
