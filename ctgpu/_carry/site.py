@@ -35,7 +35,7 @@ def unlike(theirs: dict[str, Any], ours: dict[str, Any]) -> str:
     other = [
         name
         for name, tolerance in _SAME_PRINT.items()
-        if np.shape(theirs.get(name)) != np.shape(ours[name])
+        if np.shape(theirs.get(name, ())) != np.shape(ours[name])
         or not np.allclose(theirs[name], ours[name], rtol=0, atol=tolerance)
     ]
     return f"the {' and '.join(other)} of its reference" * bool(other)

@@ -57,7 +57,7 @@ class StructureJob:
         if self.mol.natm < 2 or not self.mol.atom_charges().all():
             raise InputError("a structure needs two or more atoms, and no ghost among them")
         self.identity = identity_of([self.mol], None, source.recipe, self.options)
-        self.effort = Effort.count(self.mol, point_group(self.mol))
+        self.effort = Effort.at(self.mol, point_group(self.mol))
 
     def on_first(self, work: Any) -> Any:
         """What the first MPI rank returns or raises, on all of them."""

@@ -83,7 +83,7 @@ def scan(
     with ranks.checked_together(options.get("comm")):
         recipe = Recipe(
             **{x.name: own[x.name] for x in fields(Recipe) if x.name in own},
-            density_fit=options.get("density_fit"),
+            density_fit=own["options"].get("density_fit"),
         )
         parsed = Options.parse(options)
         require_molecule(mol)

@@ -54,7 +54,7 @@ def save(path: PathLike, progress: Progress) -> None:
             group.attrs.update(n_core=carry.n_core, irrep=carry.irrep)
             if carry.root is not None:
                 group.attrs["root"] = carry.root
-            ci = np.array([state.ci for state in carry.states] or [[[1.0]]])
+            ci = np.array([state.ci for state in carry.states] or [np.ones((1, 1))])
             arrays = {"orbitals": carry.orbitals, "density": carry.density, "frozen": carry.frozen}
             for name, array in (arrays | {"ci": ci}).items():
                 if array is not None:

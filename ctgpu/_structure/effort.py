@@ -24,10 +24,10 @@ class Effort(NamedTuple):
 
     @classmethod
     def of(cls, surface: Surface) -> Effort:
-        return cls.count(surface.site.mol, surface.symmetry())
+        return cls.at(surface.site.mol, surface.symmetry())
 
     @classmethod
-    def count(cls, mol: gto.Mole, operations: Sequence[Real]) -> Effort:
+    def at(cls, mol: gto.Mole, operations: Sequence[Real]) -> Effort:
         if mol.natm == 1:
             return cls(1, 0, 0)
         n = len(internal_motions(mol, operations))

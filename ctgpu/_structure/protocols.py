@@ -32,8 +32,8 @@ class _Derivative(lib.StreamObject):
     _step: float
 
     def __init__(self, method: Any, state: int | None = None) -> None:
-        vars(self).update(base=method, verbose=method.verbose, stdout=method.stdout, unit="au")
-        vars(self).update(atmlst=None, de=None, displacement=self._step, max_memory=None)
+        self.__dict__.update(base=method, verbose=method.verbose, stdout=method.stdout, unit="au")
+        self.__dict__.update(atmlst=None, de=None, displacement=self._step, max_memory=None)
         self.state = state
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -122,7 +122,7 @@ class GradientScanner(lib.GradScanner, Gradients):
     """Each call starts from the orbitals, state and amplitudes of the one before."""
 
     def __init__(self, gradients: Gradients) -> None:
-        vars(self).update(vars(gradients), base=gradients._method().as_scanner())
+        self.__dict__.update(vars(gradients), base=gradients._method().as_scanner())
 
     def __call__(self, mol_or_geom: Any, **settings: Any) -> tuple[float, Real]:
         self.base._place(mol_or_geom)

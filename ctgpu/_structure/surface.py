@@ -77,7 +77,7 @@ class Surface:
         other = copy.copy(self)
         other._take(options, precise)
         other.ledger, other._ledger = Ledger(), None
-        root = self.site.root
+        root: Any = self.site.root
         if options.root != before.root:
             root, other._latest = (options.root if is_integer(options.root) else None), None
         other.site = replace(self.site, root=root)

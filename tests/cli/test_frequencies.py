@@ -124,12 +124,14 @@ def test_an_isotope_in_the_file_reaches_the_frequency_and_the_geometry(shell):
     assert light["frequencies"] == pytest.approx([3691], abs=1)
 
 
+@pytest.mark.thorough
 def test_a_hessian_belongs_to_its_reference(shell):
-    for name, spin in (("singlet", 0), ("triplet", 2)):
-        mol = gto.M(atom="H 0 0 0; H 0 0 0.8", basis="6-31g", spin=spin, verbose=0)
-        molden.from_mcscf(mcscf.CASSCF(scf.RHF(mol).run(), 2, 2).run(), f"h2.{name}.molden")
+    mf = scf.RHF(gto.M(atom="H 0 0 0; H 0 0 0.8", basis="6-31g", verbose=0)).run()
+    for name, electrons in (("singlet", (1, 1)), ("triplet", (2, 0))):
+        mc = mcscf.CASCI(mf, 4, electrons).run(natorb=True)
+        molden.from_mcscf(mc, f"h2.{name}.molden")
     assert shell.json("frequencies h2.singlet.molden")["thermochemistry"]["multiplicity"] == 1
-    assert "belongs to another" in shell("frequencies h2.triplet.molden", 2).stderr
+    assert "spin and energies" in shell("frequencies h2.triplet.molden", 2).stderr
     again = shell.json("frequencies h2.triplet.molden --overwrite")
     assert again["thermochemistry"]["multiplicity"] == 3
 

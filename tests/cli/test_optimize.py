@@ -108,8 +108,9 @@ def test_refusals(shell):
 def test_a_restart_belongs_to_its_reference(shell):
     """Two files of one molecule, which differ only in their orbitals and occupations."""
     mf = scf.RHF(gto.M(atom="H 0 0 0; H 0 0 0.8", basis="6-31g", verbose=0)).run()
-    molden.from_mcscf(mcscf.CASSCF(mf, 2, 2).run(), "h2.singlet.molden")
-    molden.from_mcscf(mcscf.CASSCF(mf, 2, (2, 0)).run(), "h2.triplet.molden")
+    for name, electrons in (("singlet", (1, 1)), ("triplet", (2, 0))):
+        mc = mcscf.CASCI(mf, 4, electrons).run(natorb=True)
+        molden.from_mcscf(mc, f"h2.{name}.molden")
     singlet, triplet = (f"optimize h2.{x}.molden --max-cycles 1" for x in ("singlet", "triplet"))
     first = shell.json(singlet, code=3)["energies"][0]
     kept = Path("h2-opt.json").read_text()
