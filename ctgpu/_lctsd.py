@@ -197,7 +197,7 @@ class LCTSD:
         """An object whose `kernel()` gives the nuclear gradient of `e_tot`, in Eh/bohr.
 
         It works as PySCF's gradients do, also with `pyscf.geomopt` and `pyscf.md`. `state` takes
-        the place of `root`.
+        the place of `root`. It is analytic where it can be, and otherwise by differences.
         """
         from ctgpu._structure import protocols
 
@@ -221,23 +221,22 @@ class LCTSD:
             raise InputError(f"{subject} needs a PySCF reference, which has a molecule.")
         return self._mc.mol
 
-    def _surface(self, precise: bool) -> Surface:
+    def _surface(self, precise: bool, differences: bool) -> Surface:
         options = self._options()
         if self._kept is not None:
-            surface = self._kept.with_options(options, precise)
+            surface = self._kept.with_options(options, precise, differences)
         else:
-            surface = Surface(
-                solved(self._mc) if is_unsolved(self._mc) else self._mc, options, precise
-            )
+            reference = solved(self._mc) if is_unsolved(self._mc) else self._mc
+            surface = Surface(reference, options, precise, differences)
         if self._mol is not None:
             _require_same_molecule(self._mc.mol, self._mol)
             self._kept = surface
             surface.move(self._mol.atom_coords())
         return surface
 
-    def _solved_surface(self, precise: bool) -> Surface:
+    def _solved_surface(self, precise: bool, differences: bool = False) -> Surface:
         self._keep(None)
-        surface = self._surface(precise)
+        surface = self._surface(precise, differences)
         self._attempt(surface.solve)
         return surface
 

@@ -66,6 +66,7 @@ def _force_field(
 
     field = job.on_first(load)
     journal = job.journal(checkpoint, {"task": "frequencies"})
+    journal.stage = "frequencies"
     surface = job.surface(journal)
     if field is not None:
         with replaceable():
@@ -73,9 +74,8 @@ def _force_field(
                 raise HESSIAN_FILE.foreign(stored, difference)
         terminal.line(f"Using the Hessian in {stored}")
         return field, []
-    job.is_more_work(surface)
+    job.recount(surface)
     terminal.line(job.effort.hessian_line())
-    journal.stage = "frequencies"
     new = ForceField.of(surface, job.identity)
     saved = terminal.attempt(lambda: new.save(stored))
     if saved and "checkpoint" not in given:

@@ -83,7 +83,7 @@ class _Optimisation:
         surface = job.surface(self._journal)
         first = surface.energy()
         job.on_first(lambda: self._require_own_geometry(first))
-        if job.is_more_work(surface):
+        if job.recount(surface):
             terminal.line(f"That changes for the state that was found. {self._cost_line()}")
         failure = None
         if not optimise(
@@ -115,15 +115,18 @@ class _Optimisation:
     def _cost(self) -> dict[str, Any]:
         effort = self._job.effort
         return {
+            "analytic": not effort.obstacle,
             "solves_per_step": effort.gradient,
             "solves_for_frequencies": effort.hessian if "hessian" in self._files else None,
         }
 
     def _cost_line(self) -> str:
         effort = self._job.effort
-        parts = [effort.gradient_line("Each step")]
+        parts = [effort.gradient_line()]
         if self._goal.transition_state:
-            parts.append(f"The search starts with {effort.symmetric_hessian} for the curvature.")
+            parts.append(
+                f"The search starts with {effort.symmetric_hessian} more, for the curvature."
+            )
         return " ".join(parts + [effort.hessian_line()] * ("hessian" in self._files))
 
     def _require_own_geometry(self, first_energy: float | None = None) -> None:

@@ -8,6 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from pyscf import mcscf
+
 from ctgpu._cli import inputs, request
 from ctgpu._cli.preview import Spaces
 from ctgpu._cli.request import Given
@@ -19,7 +21,7 @@ from ctgpu._scan.identity import identity_of
 from ctgpu._structure.displacements import point_group
 from ctgpu._structure.effort import Effort
 from ctgpu._structure.journal import Journal
-from ctgpu._structure.surface import Surface
+from ctgpu._structure.surface import Surface, why_differences
 
 
 class ShownJournal(Journal):
@@ -34,12 +36,18 @@ class ShownJournal(Journal):
         if done < total:
             self._terminal.status(f"{self.stage}: displacement {done + 1}/{total}")
 
+    def gave_up(self, surface: Surface) -> None:
+        effort = Effort.of(surface)
+        line = effort.hessian_line() if self.stage == "frequencies" else effort.gradient_line()
+        self._terminal.warn(line)
+
 
 class StructureJob:
     """One state of a molecule whose atoms are to move. Making one runs no more than the SCF."""
 
     def __init__(self, given: Given, terminal: Terminal, comm: Any) -> None:
         self._given, self._terminal = given, terminal
+        self._differences = bool(given.get("differences"))
         path, self.options = given["file"], request.options(given, comm)
         several = self.options.root is None and request.recipe(given, True).states > 1
         if is_each(self.options) or several:
@@ -57,7 +65,18 @@ class StructureJob:
         if self.mol.natm < 2 or not self.mol.atom_charges().all():
             raise InputError("a structure needs two or more atoms, and no ghost among them")
         self.identity = identity_of([self.mol], None, source.recipe, self.options)
-        self.effort = Effort.at(self.mol, point_group(self.mol))
+        obstacle = why_differences(self._like_reference(), self.options, self._differences)
+        self.effort = Effort.at(self.mol, point_group(self.mol), obstacle)
+
+    def _like_reference(self) -> Any:
+        """An object of the reference's kind that has not been run."""
+        start, recipe = self._source.start, self._source.recipe
+        if not recipe.has_active_space:
+            return start.mf
+        optimised = recipe.casscf and start.n_active < start.orbitals.shape[1]
+        return (mcscf.CASSCF if optimised else mcscf.CASCI)(
+            start.mf, start.n_active, start.n_electrons
+        )
 
     def on_first(self, work: Any) -> Any:
         """What the first MPI rank returns or raises, on all of them."""
@@ -75,17 +94,17 @@ class StructureJob:
     def surface(self, journal: Journal) -> Surface:
         """Converge the reference, and see that the journal is of it."""
         self._terminal.status(f"Solving the {self.spaces.method}")
-        surface = Surface(self._source.converge(), self.options, precise=True, ledger=journal)
+        surface = Surface(self._source.converge(), self.options, True, self._differences, journal)
         self.spaces = replace(self.spaces, start=self._source.start)
         with replaceable():
             journal.bind(surface)
-        if journal.visits or journal.energies:
+        if journal.visits or journal.energies or journal.slopes:
             steps = f": {len(journal.visits)} steps done" * bool(journal.visits)
             self._terminal.line(f"Resuming from {journal.path}{steps}")
         return surface
 
-    def is_more_work(self, surface: Surface) -> bool:
-        """Count the solves again, for the state that was found."""
+    def recount(self, surface: Surface) -> bool:
+        """Count the solves again, for the state that was found, and say if that changes them."""
         expected, self.effort = self.effort, Effort.of(surface)
         return self.effort != expected
 

@@ -39,6 +39,7 @@ class ForceField:
     coordinates: Real
     gradient: Real
     hessian: Real
+    dipole_derivatives: Real | None = None
 
     @classmethod
     def of(cls, surface: Surface, identity: dict[str, Any]) -> ForceField:
@@ -72,6 +73,8 @@ class ForceField:
                 "gradient": (3 * n,),
                 "hessian": (3 * n, 3 * n),
             }
+            if saved["dipole_derivatives"] is not None:
+                shapes["dipole_derivatives"] = (3 * n, 3)
             for name, shape in shapes.items():
                 saved[name] = np.array(saved[name], dtype=float).reshape(shape)
             character_table(saved["group"])

@@ -51,6 +51,7 @@ class Journal(Ledger):
                 "reference": self._reference,
                 "steps": [[np.asarray(x).tolist() for x in visit] for visit in self.visits],
                 "energies": self.energies,
+                "slopes": self.slopes,
             }
             with self._saver.trying("Progress", self.path):
                 _ENVELOPE.write_json(self.path, content)
@@ -64,6 +65,7 @@ class Journal(Ledger):
             return {
                 "visits": [Visit(np.array(x), e, np.array(g)) for x, e, g in saved["steps"]],
                 "energies": dict(saved["energies"]),
+                "slopes": dict(saved.get("slopes", {})),
                 "_reference": saved.get("reference"),
             }
 

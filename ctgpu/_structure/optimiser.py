@@ -121,11 +121,10 @@ def _internal_coordinates(geometric: Any, molecule: Any, held: Constraints | Non
 def _first_hessian(surface: Surface, operations: list[Real]) -> Real:
     """The search climbs along its lowest mode, which must therefore keep the symmetry."""
     motions = internal_motions(surface.site.mol, operations)
-    hessian = along(surface, [motions])[1]
-    rows = motions.reshape(len(motions), -1)
-    if np.linalg.eigvalsh(rows @ hessian @ rows.T)[0] > 0:
+    hessian, rows = along(surface, [motions]).hessian, motions.reshape(len(motions), -1)
+    if np.linalg.eigvalsh(hessian)[0] > 0:
         warn(
             "no motion that keeps the symmetry has a negative curvature at the first geometry, so "
             "the search climbs along the softest. A start nearer the barrier is safer"
         )
-    return hessian + _STIFF * (np.eye(len(hessian)) - rows.T @ rows)
+    return rows.T @ hessian @ rows + _STIFF * (np.eye(rows.shape[1]) - rows.T @ rows)

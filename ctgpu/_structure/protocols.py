@@ -12,13 +12,23 @@ from pyscf.grad.rhf import GradientsBase
 from ctgpu._arrays import Real
 from ctgpu._errors import InputError, is_integer
 from ctgpu._options import checked
-from ctgpu._structure.curvature import HESSIAN_STEP, curvature
+from ctgpu._structure.curvature import curvature
 from ctgpu._structure.effort import Effort
-from ctgpu._structure.surface import GRADIENT_STEP, Surface
+from ctgpu._structure.surface import GRADIENT_STEP, Ledger, Surface
 
-_SETTINGS = (
-    "atmlst base de displacement max_memory mol state stdout unit verbose".split()  # noqa: SIM905
-)
+_SETTINGS = ("atmlst", "differences", "displacement", "max_memory", "mol", "state", "verbose")
+_OF_PYSCF = ("base", "de", "e_tot", "stdout", "unit")
+
+
+class _Note(Ledger):
+    """Logs a turn to differences of energies in the middle of a Hessian."""
+
+    def __init__(self, method: Any) -> None:
+        super().__init__()
+        self._method = method
+
+    def gave_up(self, surface: Surface) -> None:
+        lib.logger.note(self._method, Effort.of(surface).hessian_line())
 
 
 class _Derivative(lib.StreamObject):
@@ -26,18 +36,19 @@ class _Derivative(lib.StreamObject):
 
     base: Any
     de: Real | None
-    displacement: float
+    differences: bool
+    displacement: Any
     state: int | None
     atmlst: Any
-    _step: float
+    _step: float | None = None
 
     def __init__(self, method: Any, state: int | None = None) -> None:
         self.__dict__.update(base=method, verbose=method.verbose, stdout=method.stdout, unit="au")
         self.__dict__.update(atmlst=None, de=None, displacement=self._step, max_memory=None)
-        self.state = state
+        self.differences, self.state = False, state
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if not name.startswith("_") and name not in (*_SETTINGS, "e_tot"):
+        if not name.startswith("_") and name not in (*_SETTINGS, *_OF_PYSCF):
             raise InputError(
                 f"{type(self).__name__} has no setting {name!r}. It has {', '.join(_SETTINGS)}, "
                 "and the options of the solve belong to `base`."
@@ -46,6 +57,10 @@ class _Derivative(lib.StreamObject):
             raise InputError(f"displacement must be above 0 and at most 0.1 bohr, not {value!r}.")
         if name == "state" and value is not None and not (is_integer(value) and value >= 0):
             raise InputError(f"state must be a whole number from 0, or None, not {value!r}.")
+        if name == "differences" and not isinstance(value, bool | np.bool_):
+            raise InputError(f"differences must be True or False, not {value!r}.")
+        if name == "displacement" and isinstance(self, Gradients):
+            self.differences = True
         if name == "unit" and not gto.mole.is_au(value):
             raise InputError(f"Derivatives are in atomic units, so unit cannot be {value!r}.")
         super().__setattr__(name, checked(name, value) if name == "max_memory" else value)
@@ -74,7 +89,7 @@ class _Derivative(lib.StreamObject):
         self.de = None
         if self.atmlst is not None and not set(self.atmlst) <= set(range(self.mol.natm)):
             raise InputError(f"atmlst must list atoms from 0 to {self.mol.natm - 1}.")
-        return self._method()._solved_surface(precise=True)
+        return self._method()._solved_surface(True, self.differences)
 
     def _method(self) -> Any:
         """`base`, or a copy of it if this object's settings make it another calculation."""
@@ -92,7 +107,8 @@ class Gradients(_Derivative, GradientsBase):
     Attributes:
         base: The `LCTSD` object, whose options apply.
         state: The root of the reference, if it is not to be that of `base`.
-        displacement: The step of differences, in bohr.
+        differences: Whether to take differences of energies even if there is an analytic gradient.
+        displacement: Their step in bohr. Setting it sets `differences`.
         de: After `kernel()`, the gradient as `[atom, axis]` in Eh/bohr.
     """
 
@@ -147,16 +163,16 @@ class Hessian(_Derivative):
     Attributes:
         base: The `LCTSD` object, whose options apply.
         state: The root of the reference, if it is not to be that of `base`.
-        displacement: The step of differences, in bohr.
+        differences: Whether to take differences of energies, and not of analytic gradients.
+        displacement: The step in bohr. By default 0.005 for gradients, and 0.01 for energies.
         de: After `kernel()`, the Hessian as `[atom, atom, axis, axis]` in Eh/bohr².
     """
-
-    _step = HESSIAN_STEP
 
     def kernel(self, atmlst: Any = None, *, state: int | None = None) -> Real:
         """Compute and return `de`, for all the atoms or for those in `atmlst`."""
         surface, n = self._solved(atmlst=atmlst, state=state), self.mol.natm
         lib.logger.note(self, Effort.of(surface).hessian_line())
+        surface.ledger = _Note(self)
         matrix = curvature(surface, self.displacement).hessian if n > 1 else np.zeros((3, 3))
         self.de = matrix.reshape(n, 3, n, 3).transpose(0, 2, 1, 3)[self._atoms()][:, self._atoms()]
         return self.de

@@ -20,7 +20,14 @@ from ctgpu._structure.vibrations import Vibrations
 JSON_VERSION = 1
 _KILOJOULES = nist.HARTREE2J * nist.AVOGADRO / 1000
 _CALORIE = 4.184
-_HARMONIC = ("frequencies", "mode_irreps", "modes", "zero_point_energy", "thermochemistry")
+_HARMONIC = (
+    "frequencies",
+    "mode_irreps",
+    "modes",
+    "intensities",
+    "zero_point_energy",
+    "thermochemistry",
+)
 _ENERGIES = {
     "e_tot": "electronic energy",
     "e_zero_kelvin": "with zero point",
@@ -82,6 +89,7 @@ def harmonic_dict(field: ForceField, found: Vibrations, gas: dict[str, Any]) -> 
         "frequencies": found.frequencies.tolist(),
         "mode_irreps": found.irreps,
         "modes": found.modes.tolist(),
+        "intensities": None if found.intensities is None else found.intensities.tolist(),
         "zero_point_energy": found.zero_point_energy,
         "thermochemistry": gas,
     }
@@ -132,9 +140,14 @@ def _largest_force(data: dict[str, Any]) -> str:
 
 def _harmonic_lines(data: dict[str, Any]) -> list[str]:
     gas, relative = data["thermochemistry"], data.get("relative")
-    lines = ["", "  mode  irrep  harmonic frequency / cm-1"]
+    strengths = data["intensities"]
+    lines = [
+        "",
+        "  mode  irrep  harmonic frequency / cm-1" + "  infrared / km/mol" * bool(strengths),
+    ]
     for k, (w, irrep) in enumerate(zip(data["frequencies"], data["mode_irreps"], strict=True)):
-        lines.append(f"  {k + 1:4d}  {irrep:>5}  {abs(w):10.1f}" + " i" * (w < 0))
+        line = f"  {k + 1:4d}  {irrep:>5}  {abs(w):10.1f}" + " i" * (w < 0)
+        lines.append(f"{line:<42}{strengths[k]:10.2f}" if strengths else line)
     lines += [
         "",
         f"  ideal gas at {gas['temperature']:g} K and {gas['pressure']:g} atm: symmetry number "

@@ -25,6 +25,8 @@ from ctgpu._structure.force_field import ForceField
 
 ROOM_TEMPERATURE, ATMOSPHERE = 298.15, 101325.0
 """In kelvin and pascals."""
+_INTENSITY = np.pi / 3 * nist.AVOGADRO * nist.ALPHA**2 * nist.BOHR_SI / 1000
+"""In km/mol, of a dipole derivative of one atomic unit along a normal coordinate."""
 _SAME_SHAPE = 0.01
 """In bohr. A rotation that takes each atom so near another counts for the symmetry number."""
 
@@ -39,6 +41,8 @@ class Vibrations:
     """In the subgroup that the masses leave."""
     modes: Real
     """Cartesian displacements `[mode, atom, axis]`, each of length one."""
+    intensities: Real | None
+    """Of infrared absorption, in km/mol."""
 
     @property
     def zero_point_energy(self) -> float:
@@ -63,10 +67,12 @@ def vibrations(field: ForceField) -> Vibrations:
             )
             found += [(x, mode, irrep) for x, mode in zip(squares, vectors.T @ free, strict=True)]
     squares, modes, irreps = map(np.array, zip(*sorted(found, key=lambda x: x[0]), strict=True))
+    dipoles = field.dipole_derivatives
     return Vibrations(
         np.sign(squares) * np.abs(squares) ** 0.5 * nist.HARTREE2WAVENUMBER,
         irreps.tolist(),
         (modes / np.linalg.norm(modes, axis=1, keepdims=True)).reshape(len(modes), -1, 3),
+        None if dipoles is None else _INTENSITY * ((modes @ dipoles) ** 2).sum(axis=1),
     )
 
 

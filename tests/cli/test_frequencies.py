@@ -8,11 +8,14 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from pyscf import gto, mcscf, scf
+from pyscf.data import nist
 from pyscf.hessian import thermo
 from pyscf.tools import molden
 
 from ctgpu._driver import pipeline
 from ctgpu._files.xyz import read_xyz
+from ctgpu._gradient.analytic import derivatives
+from ctgpu._options import Options
 from ctgpu._structure.force_field import ForceField
 
 H2 = "h2.xyz --basis sto-3g --cas 2 2"
@@ -136,12 +139,33 @@ def test_a_hessian_belongs_to_its_reference(shell):
     assert again["thermochemistry"]["multiplicity"] == 3
 
 
+@pytest.mark.thorough
+def test_intensities_are_those_of_the_dipole_along_each_mode(shell):
+    """H2D+ is an ion, has two electrons, and has less symmetry than its Hessian."""
+    Path("a.xyz").write_text("3\ncharge=1\nH 0 1 2.75\nD 0 1.42 2\nH 0 0.58 2\n")
+    data = shell.json("frequencies a.xyz -b 6-31g --cas 2 3")
+    by_energies = shell.json("frequencies a.xyz -b 6-31g --cas 2 3 --differences -o b")
+    assert by_energies["frequencies"] == pytest.approx(data["frequencies"], abs=1)
+    assert by_energies["intensities"] is None
+
+    def dipole(coordinates):
+        mol = gto.M(atom=[("H", x) for x in coordinates], basis="6-31g", charge=1, verbose=0)
+        mc = mcscf.CASSCF(scf.RHF(mol).run(), 3, 2).run(conv_tol=1e-12)
+        return derivatives(mc, Options(verbose=0)).dipole * nist.AU2DEBYE
+
+    here = np.array(data["coordinates"])
+    for mode, intensity in zip(np.array(data["modes"]), data["intensities"], strict=True):
+        slope = (dipole(here + 0.01 * mode) - dipole(here - 0.01 * mode)) / 0.02
+        mass = np.dot(data["masses"], (mode**2).sum(axis=1))
+        assert intensity == pytest.approx(42.2561 * slope @ slope / mass, rel=0.01)  # km/mol
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("atoms", "flags", "with_symmetry", "without"),
     [
         ("O 0 0 0\nH 0 .78 .66\nH 0 -.78 .66", "--cas 6 5 --root 0", "1A1,1B1,1A2", "3"),
-        ("O 0 0 0\nH 0 .78 .66\nH 0 -.78 .66", "--cas 6 5 --root 1", "1A1,1B1", "2"),
+        ("O 0 0 0\nH 0 .78 .66\nH 0 -.78 .66", "--cas 6 5 --root 1", "1A1,3B1", "singlet,triplet"),
         ("C 0 0 0\nH 0 .97 .5\nH 0 -.97 .5", "--cas 6 6", "3B1", "triplet"),
         ("C 0 0 0\nH 0 .97 .5\nH 0 -.97 .5", "--cas 6 6 --root 0", "1A1,3B1", "singlet,triplet"),
     ],

@@ -21,16 +21,16 @@ H2 = "optimize h2.xyz --basis sto-3g --cas 2 2"
 def test_a_stopped_optimisation_resumes_and_repeats_nothing(shell, monkeypatch):
     real, calls = Surface._displaced, []
 
-    def counted(self, coordinates, team):
+    def counted(self, coordinates):
         if len(calls) == 3 and not Path("stopped").exists():
             Path("stopped").touch()
             raise KeyboardInterrupt
         calls.append(tuple(coordinates.round(7).ravel()))
-        return real(self, coordinates, team)
+        return real(self, coordinates)
 
     monkeypatch.setattr(Surface, "_displaced", counted)
     done = shell(H2, code=130)
-    assert "Each step takes 3 solves" in done.stderr and "resume from h2-opt.json" in done.stderr
+    assert "Each takes 3 solves" in done.stderr and "resume from h2-opt.json" in done.stderr
     data = shell.json(H2)
     assert len(calls) == len(set(calls)) == 2 * len(data["energies"])
     calls.clear()
@@ -92,8 +92,11 @@ def test_a_saddle_point_and_a_want_of_steps_are_told(shell):
 
 def test_a_dry_run_counts_the_solves(shell):
     Path("h2o.xyz").write_text("O 0 0 0\nH 0 .76 .6\nH 0 -.76 .6\n")
-    data = shell.json("optimize h2o.xyz --basis sto-3g --frequencies --dry-run")
-    assert (data["solves_per_step"], data["solves_for_frequencies"]) == (5, 7)
+    line = "optimize h2o.xyz --basis sto-3g --frequencies --dry-run"
+    for flags, solves in (("", (1, 5)), ("--differences", (5, 7)), ("--cas 2 2 --casci", (5, 7))):
+        data = shell.json(f"{line} {flags}")
+        assert (data["solves_per_step"], data["solves_for_frequencies"]) == solves
+    assert "by differences, because the orbitals of a CASCI" in shell(f"{line} {flags}").stdout
     assert not list(Path().glob("*-opt*"))
 
 

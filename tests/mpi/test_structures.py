@@ -22,7 +22,7 @@ def _h3():
 
 def gradient(comm):
     with patch.object(Surface, "_displaced", autospec=True, side_effect=Surface._displaced) as spy:
-        found = ctgpu.LCTSD(_h3(), comm=comm).nuc_grad_method().kernel()
+        found = ctgpu.LCTSD(_h3(), comm=comm).nuc_grad_method().set(differences=True).kernel()
     return {"gradient": found.tolist(), "displacements": spy.call_count}
 
 

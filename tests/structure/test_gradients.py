@@ -1,5 +1,7 @@
 """Scanners and gradients, on references of every kind."""
 
+import sys
+
 import numpy as np
 import pytest
 from pyscf import fci, gto, mcscf, qmmm, scf
@@ -8,7 +10,9 @@ from scipy.spatial.transform import Rotation
 import ctgpu
 from ctgpu._carry.placement import descended, placed
 from ctgpu._driver import pipeline
+from ctgpu._gradient.coverage import UncoveredError
 from ctgpu._options import Options
+from ctgpu._structure import surface
 from ctgpu._structure.displacements import internal_motions, point_group
 from ctgpu._structure.surface import Surface
 
@@ -82,14 +86,37 @@ def test_the_gradient_is_the_slope_of_separate_solves(monkeypatch):
     monkeypatch.setattr(
         pipeline, "run", lambda *a, **k: results.append(run(*a, **k)) or results[-1]
     )
-    gradient = ctgpu.LCTSD(mc, frozen=1).nuc_grad_method().kernel()
+    gradient = ctgpu.LCTSD(mc, frozen=1).nuc_grad_method().set(differences=True).kernel()
     assert len(results) == 3
     assert results[1].n_commutators < results[0].n_commutators  # the amplitudes were carried
+    analytic = ctgpu.LCTSD(mc, frozen=1).nuc_grad_method().kernel()
+    assert len(results) == 4
+    np.testing.assert_allclose(analytic, gradient, atol=1e-6)
     low, high = (ctgpu.solve(casscf(lih(r)), frozen=1, conv_tol=1e-8).e_tot for r in (1.49, 1.51))
     slope = (high - low) / 0.02 * BOHR
     np.testing.assert_allclose(gradient, [[0, 0, -slope], [0, 0, slope]], atol=2e-5)
     now = mc.mo_coeff, mc.ci, mc.mol.atom_coords(), mc.conv_tol, mc._scf._eri
     assert all(map(np.array_equal, kept, now))
+
+
+def test_an_obstacle_that_shows_late_leads_to_differences(monkeypatch, capsys):
+    mf = _tight(scf.RHF(molecule("H 0 0 0; H 0 0 0.8", "6-31g")))
+    method = ctgpu.LCTSD(mf)
+    expected = method.Gradients().kernel(), method.Hessian().kernel()
+    real = surface.derivatives
+
+    def only_at_the_centre(reference, options, **how):
+        if how["among"] is not None or options.lean:
+            raise UncoveredError("there is no room")
+        return real(reference, options, **how)
+
+    monkeypatch.setattr(surface, "derivatives", only_at_the_centre)
+    hessian = method.Hessian().set(verbose=3, stdout=sys.stdout).kernel()
+    assert "because there is no room. It takes 2 more solves" in capsys.readouterr().out
+    np.testing.assert_allclose(hessian, expected[1], atol=5e-5)
+    gradient = method.set(lean=True).Gradients().set(verbose=3, stdout=sys.stdout).kernel()
+    assert "because there is no room. Each takes 3 solves" in capsys.readouterr().out
+    np.testing.assert_allclose(gradient, expected[0], atol=2e-4)
 
 
 def _averaged(mol):
@@ -147,8 +174,8 @@ def test_a_scanner_finds_the_energy_of_a_new_calculation(build, options):
 def test_a_degenerate_state_feels_its_jahn_teller_force():
     def n_motions(charge):
         mol = molecule(ring("H", 3, 0.6), charge=charge, spin=1 - charge)
-        surface = Surface(_tight(scf.RHF(mol)), Options(verbose=0), precise=True)
-        return len(internal_motions(mol, surface.symmetry()))
+        centre = Surface(_tight(scf.RHF(mol)), Options(verbose=0), precise=True)
+        return len(internal_motions(mol, centre.symmetry()))
 
     assert (n_motions(1), n_motions(0)) == (1, 2)
 
