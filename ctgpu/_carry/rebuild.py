@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,13 @@ from ctgpu._arrays import Index, Real
 from ctgpu._carry.imprint import Imprint
 from ctgpu._carry.transport import lowdin
 from ctgpu._molecule.avas import project
-from ctgpu._molecule.cas import converge, state_energies, state_irrep, vectors
+from ctgpu._molecule.cas import state_energies, state_irrep, vectors
 from ctgpu._molecule.degenerate import align
 from ctgpu._molecule.meanfield import mean_field
 from ctgpu._molecule.mixture import lowest_projection
 from ctgpu._molecule.partition import Start, choose, irreps_of
 from ctgpu._molecule.recipe import Recipe
+from ctgpu._molecule.rivals import converge_lowest
 from ctgpu._reference.ci.wavefunction import State
 from ctgpu._reference.frozen import frozen_columns
 
@@ -55,10 +56,10 @@ def reference_at(
     else:
         start = _continue(mf, before, scf_orbitals.T @ before.orbitals, recipe)
     columns = frozen_columns(frozen, start)
-    reference = converge(start, recipe)
-    irrep, ci, energies = 0, [], start.fock().diagonal()
+    energies = start.fock().diagonal()
+    reference, start = converge_lowest(start, recipe, continued=before is not None)
+    irrep, ci = 0, []
     if recipe.has_active_space:
-        start = replace(start, orbitals=np.asarray(reference.mo_coeff))
         irrep, ci = state_irrep(reference), vectors(reference)
         energies = reference.mo_energy if isinstance(reference, CASSCF) else energies
     orbitals, held = start.orbitals, None

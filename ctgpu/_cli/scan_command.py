@@ -40,7 +40,7 @@ def run_scan(given: Given, terminal: Terminal, comm: Any) -> int:
     count = len(route.molecules)
     if given.get("dry_run"):
         terminal.status("Running the SCF of the first point")
-        first = inputs.Fresh(route.molecules[0], recipe)
+        first = inputs.Fresh(route.molecules[0], recipe.along(route.molecules))
         text, data = Spaces(first.start, recipe, options).dry_run()
         listed = " ".join(f"{x:g}" for x in route.coordinates)
         where = f"{route.bond} = {listed} Å" if route.bond else "one for each frame"

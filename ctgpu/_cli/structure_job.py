@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -94,8 +93,9 @@ class StructureJob:
     def surface(self, journal: Journal) -> Surface:
         """Converge the reference, and see that the journal is of it."""
         self._terminal.status(f"Solving the {self.spaces.method}")
-        surface = Surface(self._source.converge(), self.options, True, self._differences, journal)
-        self.spaces = replace(self.spaces, start=self._source.start)
+        reference = self._source.converge()
+        self.spaces = self.spaces.solved(self._source.start, reference)
+        surface = Surface(reference, self.options, True, self._differences, journal)
         with replaceable():
             journal.bind(surface)
         if journal.visits or journal.energies or journal.slopes:

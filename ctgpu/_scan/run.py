@@ -46,6 +46,9 @@ def scan(
     core_irreps: Irreps | None = None,
     avas: Sequence[str] | None = None,
     avas_threshold: float = 0.2,
+    auto_cas: bool = False,
+    auto_cas_threshold: float = Recipe.auto_cas_threshold,
+    max_active: int = Recipe.max_active,
     state_symmetry: str | None = None,
     states: int | str = 1,
     casscf: bool = True,
@@ -71,21 +74,24 @@ def scan(
         core_irreps: Likewise for the doubly occupied orbitals, frozen ones included.
         avas: Labels of atomic orbitals, such as `["N 2p"]`, that choose the active space.
         avas_threshold: The least weight on those for an orbital to be active, if `cas` is not set.
+        auto_cas: Choose the active space from the MP2 natural occupations of the most correlated
+            of the first, middle and last points, and hold it along the curve.
+        auto_cas_threshold: How far from 0 or 2 an occupation must be for that.
+        max_active: The most orbitals that it may take.
         state_symmetry: The irrep of the state. The default is that of the SCF determinant.
         states: The number of states of that spin and irrep, averaged with equal weights; or
             multiplicities and irreps with their counts, such as `"1A1:2,3B1:1"`.
         casscf: `False` keeps the SCF orbitals, for a CASCI.
         x2c: Use the spin-free X2C Hamiltonian.
-        **options: Those of `solve`. `density_fit` also applies to the reference. `checkpoint` is
-            saved after each point; the same call then resumes, and retries any failed point.
+        **options: Those of `solve`. `density_fit` also applies to the reference, and a `root` is
+            followed by its character. `checkpoint` is saved after each point; the same call then
+            resumes, and retries any failed point.
     """
     own = dict(locals())
     with ranks.checked_together(options.get("comm")):
-        recipe = Recipe(
-            **{x.name: own[x.name] for x in fields(Recipe) if x.name in own},
-            density_fit=own["options"].get("density_fit"),
-        )
         parsed = Options.parse(options)
+        chosen = {x.name: own[x.name] for x in fields(Recipe) if x.name in own}
+        recipe = Recipe(**chosen | {"density_fit": parsed.density_fit})
         require_molecule(mol)
         require_room(mol, 8 if mol.symmetry else 1, recipe.n_active, parsed)
         planned = Scan(lay_out(mol, geometries, bond, distances), recipe, parsed, _Warner())
@@ -135,7 +141,7 @@ class Scan:
             n_core = core_size(mol, recipe.cas, mol.nao)
             alpha, beta = mol.nelec
             require_ci_memory(recipe.cas[1], (alpha - n_core, beta - n_core), recipe.states)
-        self._route, self._recipe, self._listener = route, recipe, listener
+        self._route, self._recipe, self._listener = route, recipe.along(route.molecules), listener
         self._options, self._afresh = replace(options, checkpoint=None), afresh
         self._checkpoint: PathLike | None = options.checkpoint
         self._progress = store.Progress(identity_of(route.molecules, route.bond, recipe, options))

@@ -88,6 +88,7 @@ def _from_gradients(surface: Surface, blocks: list[Real], step: float) -> Intern
     slopes = surface.slopes(step * np.concatenate([-blocks[0], *blocks]))
     if slopes is None:
         return None
+    slopes = slopes - np.asarray(surface.slope())
     backward, *forward = np.split(slopes, np.cumsum([len(x) for x in (blocks[0], *blocks[:-1])]))
     changes = [x / step for x in ((forward[0] - backward) / 2, *forward[1:])]
     parts = [
