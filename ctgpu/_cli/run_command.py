@@ -112,7 +112,8 @@ def _run(given: Given, kind: str, options: Options, terminal: Terminal, saved: P
 def _solve(terminal: Terminal, spaces: Spaces, reference: Any) -> Result:
     """With its orbitals numbered as the flags count them, also after a failure."""
     terminal.status(f"Solving {spaces.options.label}")
-    numbering = spaces.numbers(), f"nearest of {spaces.origin}, from 1, as --active counts them"
+    terminal.numbers = spaces.numbers()
+    numbering = terminal.numbers, f"nearest of {spaces.origin}, from 1, as --active counts them"
     try:
         return pipeline.run(
             reference,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 _KEYWORD = re.compile(
     r"`(?P<quoted>\w+)`"
@@ -11,11 +11,26 @@ _KEYWORD = re.compile(
     r"""(?P<equals>=(?:(?P<truth>True|False|None)\b|(?P<quote>["'])(?P<word>[\w-]+)(?P=quote))?)?"""
 )
 _FROM_ZERO = re.compile(r"\b\d+(?:(?:, | to )\d+)* \(counting from 0\)")
+_OF_REFERENCE = re.compile(r"\b(\d+(?:, \d+)*) of the reference \(counting from 0\)")
 _PHRASES = {
     "with comm": "with --mpi",
     "result.summary()": "the summary of ctgpu run",
     "True is 1e-4": "Without a value it is 1e-4",
 }
+
+
+def renumbered(text: str, numbers: Sequence[int]) -> str:
+    """`text`, with the orbitals of the reference by their `numbers` for `--active`, if known."""
+
+    def listed(match: re.Match[str]) -> str:
+        columns = [int(word) for word in match[1].split(", ")]
+        if max(columns) >= len(numbers):
+            return f"{match[1]} (counting from 0) of the reference"
+        return (
+            f"{', '.join(map(str, sorted(numbers[k] for k in columns)))} (as --active counts them)"
+        )
+
+    return _OF_REFERENCE.sub(listed, text)
 
 
 def as_flags(text: str, names: Collection[str]) -> str:

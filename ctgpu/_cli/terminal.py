@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from ctgpu._cli.flags import with_flags
+from ctgpu._cli.spelling import renumbered
 from ctgpu._cli.values import escaped
 from ctgpu._errors import InputError
 
@@ -45,6 +46,8 @@ class Terminal:
         self.warnings: list[str] = []
         self.unwritten: list[str] = []
         """Why each file that could not be written was not."""
+        self.numbers: list[int] = []
+        """What `--active` calls each orbital of the reference, once that is known."""
         self._files: set[str] = set()
         self._out, self._err = sys.stdout, sys.stderr
         self._as_json, self._quiet = as_json, quiet
@@ -61,6 +64,7 @@ class Terminal:
 
     def spelt(self, text: str) -> str:
         """`with_flags`, but not within the name of a file."""
+        text = renumbered(text, self.numbers)
         names = [name for name in self._files if with_flags(name) != name]
         if not names:
             return with_flags(text)

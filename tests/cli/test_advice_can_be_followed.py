@@ -155,3 +155,10 @@ def test_on_a_terminal_it_is_a_bar_with_the_time_left(capsys, monkeypatch):
         terminal.progress("triples", done, 4)
     terminal.close()
     assert re.search(r"50%.*\d:\d\d:\d\d.* left triples", capsys.readouterr().err)
+
+
+def test_orbitals_to_make_active_are_numbered_as_the_flag_counts_them():
+    terminal, text = Terminal(False, True, False), "Make 0, 2 of the reference (counting from 0)"
+    assert terminal.spelt(text) == "Make 1, 3 (counting from 1) of the reference"
+    terminal.numbers = [7, 1, 4]
+    assert terminal.spelt(text) == "Make 4, 7 (as --active counts them)"

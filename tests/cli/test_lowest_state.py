@@ -69,3 +69,15 @@ def test_the_lowest_states_of_any_irrep(shell):
     assert found["e_states"] == pytest.approx(plain["e_states"], abs=1e-6)
     assert "part of a degenerate level" in shell(f"{line} any:3").stderr
     assert "list no other" in shell(f"{line} any:2,1B1", code=2).stderr
+
+
+@pytest.mark.thorough
+def test_a_scan_holds_the_automatic_space_of_its_broken_bond(shell):
+    """At the first point alone, the σ bond would be left out."""
+    line = "scan n2.xyz -b sto-3g --distances 1,1.2,1.4,1.6,1.8 --frozen auto --quadratic"
+    assert "(4e, 4o)" in shell("run n2.xyz -b sto-3g --auto-cas --dry-run").stdout
+    automatic = shell.json(f"{line} --auto-cas")
+    chosen = shell.json(f"{line} --cas 6 6 --active 5-10 -o chosen")
+    assert not automatic["warnings"]
+    energies = [[x["e_tot"] for x in found["points"]] for found in (automatic, chosen)]
+    assert energies[0] == pytest.approx(energies[1], abs=1e-5)
