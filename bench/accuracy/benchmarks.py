@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from bench.accuracy import work
 from bench.curves import pages
 from bench.curves.catalogue import CURVES
 from bench.curves.pages import milli, number, span
@@ -34,12 +35,14 @@ def curves(store: Store, docs: Path) -> str:
     return pages.table(["", "against", *METHODS], rows, labels=2)
 
 
-def _errors(store: Store, places: list[tuple[str, float]], exact: list[float]) -> list[list[str]]:
-    """A row for the reference and one for each method, with a column for each place."""
-    rows = [["CASSCF", *(store.point(*place)["e_ref"] for place in places)]]
-    for label, options in METHODS.items():
-        rows.append([label, *(store.point(*place, **options)["energy"] for place in places)])
-    return [[label, *_cells(energies, exact)] for label, *energies in rows]
+def _errors(store: Store, group: work.Group) -> list[list[str]]:
+    """A row for the reference and one for each method, with a column for each system."""
+    systems, exact = group.systems(), [item.exact for item in group.items]
+    rows = []
+    for label, options in (METHODS | {"L-CTSD(QT)": {"triples": True}}).items():
+        records = [store.solve(system.label, system.build, **options) for system in systems]
+        rows.append([label, *_cells([record["energy"] for record in records], exact)])
+    return [["reference", *_cells([record["e_ref"] for record in records], exact)], *rows]
 
 
 def _cells(energies: list[float | None], exact: list[float]) -> list[str]:
@@ -48,17 +51,15 @@ def _cells(energies: list[float | None], exact: list[float]) -> list[str]:
 
 def atoms(store: Store, docs: Path) -> str:
     """Cr, Mn and Fe against FCI."""
-    known = data.load("atoms")
-    places = [(name, figures["frozen"]) for name, figures in known.items()]
-    rows = _errors(store, places, [figures["fci"] for figures in known.values()])
-    return pages.table(["", *(name.capitalize() for name in known)], rows)
+    group = work.atoms(store)
+    return pages.table(["", *(item.name for item in group.items)], _errors(store, group))
 
 
 def chain(store: Store, docs: Path) -> str:
     """H10 against the published DMRG, beside other published energies."""
     known = data.load("h10")
     exact = [figures["DMRG"] for figures in known.values()]
-    rows = _errors(store, [("h10", float(x)) for x in known], exact)
+    rows = _errors(store, work.chain(store))
     for method in ("MRCI+Q", "PC-NEVPT2", "SC-NEVPT2"):
         energies = [figures[method] for figures in known.values()]
         rows.append([f"{method}, published", *_cells(energies, exact)])

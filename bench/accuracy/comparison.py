@@ -16,6 +16,8 @@ COLUMNS = ("(Q)", "(QT)", "CCSD(T)", "CASPT2", "NEVPT2")
 OURS: dict[str, tuple[dict[str, Any], str]] = {
     "(Q)": ({"triples": True}, "unrelaxed"),
     "(QT)": ({"triples": True}, "energy"),
+    "cut (Q)": ({"quadratic": True, "natural_virtuals": 2e-4}, "energy"),
+    "cut (QT)": ({"triples": True, "natural_virtuals": 5e-5}, "energy"),
     "quick": ({"preset": "quick"}, "energy"),
     "accurate": ({"preset": "accurate"}, "energy"),
 }

@@ -28,7 +28,7 @@ def _semicanonical(rohf: Any, frozen: int) -> Any:
     """The determinant as a UHF object, in the orbitals that (T) assumes."""
     uhf, orbitals = scf.UHF(rohf.mol.copy().set(symmetry=False)), []
     uhf._eri, uhf.converged, uhf.e_tot = rohf._eri, rohf.converged, rohf.e_tot
-    ordered = np.asarray(rohf.mo_coeff)[:, np.argsort(-rohf.mo_occ, kind="stable")]
+    ordered = np.asarray(rohf.mo_coeff)[:, np.lexsort((rohf.mo_energy, -rohf.mo_occ))]
     for fock, n in zip(uhf.get_fock(dm=np.asarray(rohf.make_rdm1())), rohf.nelec, strict=True):
         core, *spaces = np.split(ordered, [frozen, n], axis=1)
         orbitals.append(np.hstack([core, *(c @ np.linalg.eigh(c.T @ fock @ c)[1] for c in spaces)]))

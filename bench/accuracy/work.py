@@ -13,6 +13,7 @@ from pyscf import gto, scf
 from pyscf.data.elements import chemcore
 from pyscf.data.nist import HARTREE2EV
 
+from bench.accuracy import metal_atoms
 from bench.curves.catalogue import CURVES
 from bench.curves.references import reference
 from bench.curves.store import Store
@@ -177,7 +178,10 @@ def chain(store: Store) -> Group:
 
 
 def atoms(store: Store) -> Group:
-    items = _points((name, at["frozen"], at["fci"]) for name, at in data.load("atoms").items())
+    items = []
+    for name in metal_atoms.ELEMENTS:
+        system = System(metal_atoms.label(name), partial(metal_atoms.reference, name))
+        items.append(Item(name, {system: 1}, metal_atoms.exact(store, name)))
     return Group("metal atoms: Cr, Mn, Fe", "FCI", "mEh", items)
 
 

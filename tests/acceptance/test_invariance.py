@@ -1,4 +1,4 @@
-"""What the energy must not depend on, with or without the quadratic correction."""
+"""What the energy must not depend on, with or without the corrections."""
 
 import copy
 from functools import partial
@@ -20,15 +20,19 @@ CASES = [
     pytest.param("n2", 1.6, "quadratic", marks=pytest.mark.slow),
     pytest.param("h2o", 1.0, "quadratic", marks=pytest.mark.slow),
     ("oh", 1.8, "quadratic"),
+    pytest.param("n2", 1.6, "triples", marks=pytest.mark.thorough),
+    pytest.param("h2o", 1.0, "triples", marks=pytest.mark.slow),
+    ("oh", 1.8, "triples"),
 ]
 SLOW_QUADRATIC = pytest.param("quadratic", marks=pytest.mark.slow)
+THOROUGH_TRIPLES = pytest.param("triples", marks=pytest.mark.thorough)
 FAR = 1000.0
 
 
 @pytest.fixture
 def energy(request):
     """Of the method whose switches the parameter names."""
-    switches = {name: name in request.param.split() for name in ("quadratic", "lean")}
+    switches = {name: True for name in request.param.split() if name != "plain"}
 
     def solved(source, frozen=0):
         return ctgpu.solve(source, frozen=frozen, conv_tol=1e-7, **switches).e_tot
@@ -63,7 +67,7 @@ def test_rotations_within_each_space_change_nothing(name, x, energy):
     assert energy(rotated, frozen) == pytest.approx(energy(mc, frozen), abs=SAME)
 
 
-@methods(["plain", SLOW_QUADRATIC])
+@methods(["plain", SLOW_QUADRATIC, THOROUGH_TRIPLES])
 @pytest.mark.parametrize(
     ("atom", "spin", "orbitals", "components"),
     [
@@ -90,7 +94,15 @@ def test_distant_determinants_are_additive(energy):
     assert energy(hartree_fock(f"Be 0 0 0; He 0 0 {FAR}")) == pytest.approx(parts, abs=SAME)
 
 
-@methods(["plain", "lean quadratic", SLOW_QUADRATIC, pytest.param("lean", marks=pytest.mark.slow)])
+@methods(
+    [
+        "plain",
+        "lean quadratic",
+        "triples",
+        SLOW_QUADRATIC,
+        pytest.param("lean", marks=pytest.mark.slow),
+    ]
+)
 def test_distant_cas_fragments_are_additive(energy):
     atoms = ("Li 0 0 0; H 0 0 2.0", f"H {FAR} 0 0; H {FAR} 0 1.3")
     lih, h2 = (mcscf.CASSCF(hartree_fock(a), 2, 2).run(conv_tol=1e-11) for a in atoms)

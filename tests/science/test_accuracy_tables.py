@@ -29,15 +29,15 @@ def test_the_reactions_and_barriers_balance(store):
 
 
 def test_the_overview_has_only_whole_rows(store, tmp_path, monkeypatch):
-    monkeypatch.setattr(work, "GROUPS", (work.atoms, work.chain))
-    for k, item in enumerate(work.atoms(store).items, start=1):
+    monkeypatch.setattr(work, "GROUPS", (work.bonds, work.chain))
+    for k, item in enumerate(work.chain(store).items, start=1):
         ours = {"energy": item.exact - 1e-3 * k, "unrelaxed": item.exact + 2.5e-3}
         store.known[f"{item.name} triples=True"] = ours
         store.known[f"{item.name} CCSD(T)"] = None if k == 1 else item.exact
         store.known[f"{item.name} CASPT2"] = store.known[f"{item.name} NEVPT2"] = [item.exact + 1]
     _, _, row = comparison.overview(store, tmp_path).splitlines()
     assert "| 2.5 (2.5) | 2.0 (3.0) | 0.0 (0.0), 1 n.c. | 1000.0 (1000.0) |" in row
-    assert comparison.worse(store, tmp_path).endswith("| fe 9: -3.0 | 1 | 2 | 0 | 0 |")
+    assert comparison.worse(store, tmp_path).endswith("| h10 3.6: -3.0 | 1 | 2 | 0 | 0 |")
 
 
 def test_a_curve_that_is_partly_stored_is_left_out(store, tmp_path, monkeypatch):
