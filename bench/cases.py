@@ -5,9 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
+from bench.curves.catalogue import hexaaqua_iron
 from bench.molecules import Recipe, benzene_recipe, feo_recipe, n2_recipe, naphthalene_recipe
 
 VARIANTS: dict[str, dict[str, Any]] = {
+    "quick": {"preset": "quick"},
+    "accurate": {"preset": "accurate"},
     "exact": {},
     "lean": {"lean": True},
     "quadratic": {"quadratic": True},
@@ -20,7 +23,8 @@ VARIANTS: dict[str, dict[str, Any]] = {
 UNTILED = {"tiled": "exact", "lean-tiled": "lean"}
 """These variants get half of another's predicted peak as ``max_memory``."""
 
-PEERS = ("release", "CASPT2", "NEVPT2", "CCSD")
+PEERS = ("release", "CASPT2", "NEVPT2", "CCSD", "CCSD(T)")
+_PRESETS, _CHEAP_PEERS = ("quick", "accurate"), PEERS[:-1]
 
 
 @dataclass(frozen=True)
@@ -39,30 +43,61 @@ def _kept(recipe: Recipe) -> Recipe:
     return replace(recipe, cached=True)
 
 
+def _iron(r: float, high_spin: bool) -> Case:
+    recipe = hexaaqua_iron(r, high_spin)
+    recipe = replace(recipe, basis="cc-pvtz", density_fit=True, cached=True, conv_tol=1e-7)
+    title = f"[Fe(H2O)6]2+ {'quintet' if high_spin else 'singlet'}/cc-pVTZ, fitted"
+    return Case(title, recipe, _PRESETS, ("CASPT2",), long=True, gigabytes=16)
+
+
 CASES = {
     "n2": Case(
-        "N2/cc-pVTZ", _kept(n2_recipe(1.0, "cc-pvtz")), ("exact", "quadratic", "fitted"), PEERS
+        "N2/cc-pVTZ",
+        _kept(n2_recipe(1.0, "cc-pvtz")),
+        (*_PRESETS, "exact", "quadratic", "fitted"),
+        _CHEAP_PEERS,
     ),
-    "feo": Case("FeO", feo_recipe(1.65), ("exact", "quadratic"), ("release", "CASPT2", "NEVPT2")),
+    "feo": Case(
+        "FeO",
+        feo_recipe(1.65),
+        (*_PRESETS, "exact", "quadratic"),
+        ("release", "CASPT2", "NEVPT2"),
+    ),
     "benzene": Case(
         "benzene/cc-pVDZ",
         benzene_recipe("cc-pvdz"),
-        ("exact", "lean", "quadratic", "fitted"),
-        PEERS,
+        (*_PRESETS, "exact", "lean", "quadratic", "fitted"),
+        _CHEAP_PEERS,
     ),
     "benzene-c1": Case(
         "benzene/cc-pVDZ, no symmetry",
         benzene_recipe("cc-pvdz", symmetry=False),
-        ("exact", "lean", *UNTILED),
+        (*_PRESETS, "exact", "lean", *UNTILED),
         ("release", "CASPT2", "CCSD"),
         gemm=True,
     ),
     "benzene-tz": Case(
         "benzene/cc-pVTZ, fitted",
         benzene_recipe("cc-pvtz", density_fit=True),
-        ("exact", "lean", *UNTILED),
-        ("release", "CASPT2"),
+        (*_PRESETS, "exact", "lean", "quadratic", *UNTILED),
+        ("release", "CASPT2", "CCSD(T)"),
     ),
+    "benzene-qz": Case(
+        "benzene/cc-pVQZ, fitted",
+        benzene_recipe("cc-pvqz", density_fit=True),
+        _PRESETS,
+        ("CASPT2",),
+        long=True,
+    ),
+    "benzene-5z": Case(
+        "benzene/cc-pV5Z, fitted",
+        replace(benzene_recipe("cc-pv5z", density_fit=True), conv_tol=1e-7),
+        _PRESETS,
+        long=True,
+        gigabytes=16,
+    ),
+    "iron-quintet": _iron(2.15, high_spin=True),
+    "iron-singlet": _iron(2.0, high_spin=False),
     **{
         f"growth-{z}z": Case(
             f"N2/cc-pV{z.upper()}Z, fitted",
@@ -75,7 +110,7 @@ CASES = {
     "naphthalene": Case(
         "naphthalene/cc-pVTZ, fitted",
         naphthalene_recipe("cc-pvtz"),
-        ("lean",),
+        (*_PRESETS, "lean"),
         ("CASPT2",),
         long=True,
         gigabytes=8,
@@ -83,7 +118,8 @@ CASES = {
     "benzene-tz-c1": Case(
         "benzene/cc-pVTZ, fitted, no symmetry",
         benzene_recipe("cc-pvtz", symmetry=False, density_fit=True),
-        ("lean",),
+        (*_PRESETS, "lean"),
+        ("CASPT2",),
         long=True,
         gigabytes=10,
     ),

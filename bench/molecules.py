@@ -254,6 +254,7 @@ def _mean_field(recipe: Recipe) -> Any:
     mf = scf.RHF(molecule(recipe))
     if recipe.density_fit:
         mf = mf.density_fit()
+        mf.with_df.max_memory = 8000  # so that the largest fit stays in memory, and is cached
     mf.chkfile = None
     mf.conv_tol = 1e-11
     mf.max_cycle = 200

@@ -13,7 +13,7 @@ from bench.targets import added_bytes
 from bench.timing import Record
 
 METHODS = (*VARIANTS, *PEERS)
-PLOTTED = ("exact", "lean", "quadratic", *PEERS)
+PLOTTED = ("quick", "accurate", "exact", "quadratic", *PEERS)
 _MEMORY = ("solver", "predicted peak", "added to the process", "whole process")
 
 

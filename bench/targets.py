@@ -10,7 +10,15 @@ import numpy as np
 from bench.cases import CASES, GROWTH, UNTILED, VARIANTS
 from bench.timing import Record
 
+_IRON = ("iron-quintet", "iron-singlet")
 TIME_LIMITS = (
+    ("benzene-tz", "quick", "CASPT2", 1.5),
+    ("benzene-tz-c1", "quick", "CASPT2", 1.5),
+    ("naphthalene", "quick", "CASPT2", 2.0),
+    ("benzene-qz", "quick", "CASPT2", 0.7),
+    ("benzene-tz", "quick", "quadratic", 0.15),
+    ("benzene-tz", "accurate", "CCSD(T)", 0.2),
+    *((name, preset, "CASPT2", None) for name in _IRON for preset in ("quick", "accurate")),
     ("feo", "exact", "CASPT2", 0.3),
     ("n2", "exact", "CASPT2", 0.7),
     ("n2", "exact", "CCSD", 2.0),
@@ -34,7 +42,12 @@ TIME_LIMITS = (
 
 PEAK_LIMITS = (
     ("benzene-tz", "exact", 8),
-    *((name, "lean", case.gigabytes) for name, case in CASES.items() if case.gigabytes),
+    *(
+        (name, variant, case.gigabytes)
+        for name, case in CASES.items()
+        for variant in case.variants
+        if case.gigabytes
+    ),
 )
 SAME_AS_RELEASE = 1e-7  # Eh
 

@@ -96,6 +96,7 @@ def lctsd(mc: Any, frozen: int, gigabytes: float | None = None, **options: Any) 
         "e_ref": result.e_ref,
         "steps": result.n_steps,
         "commutators": result.n_commutators,
+        "kept_virtuals": result._as_dict().get("natural_virtuals"),
         "timings": dict(result.timings),
         "stats": dict(result._stats),
         "max_memory": options.get("max_memory"),
@@ -111,6 +112,18 @@ def ccsd(mc: Any, frozen: int) -> Record:
     if not solver.converged:
         raise RuntimeError("CCSD did not converge")
     return {"seconds": seconds, "energy": float(solver.e_tot)}
+
+
+def ccsd_t(mc: Any, frozen: int) -> Record:
+    """With the reference's own fit, if it has one. PySCF's (T) uses the point group."""
+    start = perf_counter()
+    solver = cc.CCSD(mc._scf, frozen=frozen).set(max_memory=_free_megabytes())
+    integrals = solver.ao2mo()
+    solver.kernel(eris=integrals)
+    if not solver.converged:
+        raise RuntimeError("CCSD did not converge")
+    energy = float(solver.e_tot + solver.ccsd_t(eris=integrals))
+    return {"seconds": perf_counter() - start, "energy": energy}
 
 
 def nevpt2(mc: Any, frozen: int) -> Record:
@@ -168,7 +181,7 @@ def _blas_kernels() -> str:
     return ", ".join(sorted(found))
 
 
-METHODS = {"ctgpu": lctsd, "CCSD": ccsd, "NEVPT2": nevpt2}
+METHODS = {"ctgpu": lctsd, "CCSD": ccsd, "CCSD(T)": ccsd_t, "NEVPT2": nevpt2}
 
 
 def main(method: str, case: str, given: str) -> None:

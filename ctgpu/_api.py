@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import fields
 from typing import Any, TypeVar, Unpack
 
+from ctgpu._density import with_density
 from ctgpu._driver import pipeline, ranks
 from ctgpu._options import DECLARED, Keywords, Options
 from ctgpu._result import Result
@@ -58,4 +59,5 @@ def solve(mc: Any, **options: Unpack[Keywords]) -> Result:
         >>> round(result.e_tot, 4)
         -109.1029
     """
-    return pipeline.run(mc, ranks.parsed(options))
+    chosen = ranks.parsed(options)
+    return with_density(pipeline.run(mc, chosen), mc, chosen)

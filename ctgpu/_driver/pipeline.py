@@ -22,6 +22,7 @@ from ctgpu._driver.log import Clock, Log
 from ctgpu._driver.progress import OnProgress
 from ctgpu._driver.relax import Relaxed, check_relaxable, relaxed
 from ctgpu._driver.shelf import Shelf
+from ctgpu._equations import natural
 from ctgpu._equations.amplitudes import Snapshot
 from ctgpu._equations.economy import cheapest_fit
 from ctgpu._errors import ConvergenceError, InputError, MemoryLimitError
@@ -251,14 +252,31 @@ def estimate_shape(
     states: int = 1,
 ) -> Estimate:
     """The cost for so many orbitals in each irrep, with no reference at hand."""
-    orbitals = Orbitals(n_core, n_active, n_virtual)
+    orbitals, n_fitting = Orbitals(n_core, n_active, n_virtual), int(n_fitting)
     name, free = device_of(options)
     ranks = ranks or (options.comm.Get_size() if options.comm is not None else 1)
     resources = resources_of(orbitals, options, name, free, n_electrons=n_electrons, ranks=ranks)
     rank = 3 if needs_dm3(orbitals, options) else 2
     work = density_work(n_active, n_electrons, rank, states) if n_electrons else DensityWork()
-    cost = cheapest_fit(shape_of(orbitals, options, int(n_fitting)), resources)
-    return Estimate.of(cost, name, work)
+    if not options.natural_virtuals:
+        return Estimate.of(
+            cheapest_fit(shape_of(orbitals, options, n_fitting), resources), name, work
+        )
+    electrons = 2 * sum(n_core) + sum(n_electrons or n_active)
+    kept = natural.likely_counts(orbitals, electrons, options.natural_virtuals)
+    shape = shape_of(Orbitals(n_core, n_active, kept), options, n_fitting)
+    found = Estimate.of(cheapest_fit(shape, resources), name, work)
+    least = natural.least_memory(orbitals, n_fitting, orbitals.all.size) + resources.workspace
+    remark = (
+        f"Only the solve can tell how many natural virtual orbitals it keeps. These figures assume "
+        f"{sum(kept)} of {sum(n_virtual)}.\nFinding them takes at least {least / 1e6:.0f} MB."
+    )
+    return replace(
+        found,
+        fits=found.fits and least <= found.available,
+        peak_bytes=max(found.peak_bytes, least),
+        remarks=[*found.remarks, remark],
+    )
 
 
 def estimate(source: Any, **given: Any) -> Estimate:

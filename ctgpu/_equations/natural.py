@@ -22,12 +22,22 @@ from ctgpu._theory.operators import Operator
 from ctgpu._theory.orbitals import Orbitals
 from ctgpu._theory.truncation import virtual_shifts
 
+_KEPT_PER_ELECTRON = 4.9
+"""At a threshold of 1e-4, as for benzene in cc-pVTZ. Water keeps 4, and larger bases a few more."""
+
 
 def least_memory(orbitals: Orbitals, n_fitting: int, n_basis: int) -> int:
     """The bytes that the pass over the whole basis takes in its smallest tiles."""
     o, n = orbitals.holes.size, orbitals.all.size
     source = 3 * n_fitting * o * n if n_fitting else n * n_basis**2
     return 8 * (source + (4 * o**3 * n + TILE_COPIES * o * o * n) // orbitals.order)
+
+
+def likely_counts(orbitals: Orbitals, n_electrons: int, threshold: float) -> list[int]:
+    """By irrep, about how many virtual orbitals will be kept, for a dry run."""
+    each = _KEPT_PER_ELECTRON * (1e-4 / threshold) ** (1 / 3)
+    share = min(each * n_electrons / max(orbitals.virtual.size, 1), 1.0)
+    return [round(share * n) for n in orbitals.virtual.dims]
 
 
 class NaturalVirtuals:

@@ -1,6 +1,7 @@
 """`root="each"`, and the table of states."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -111,8 +112,7 @@ def test_a_state_that_does_not_converge_costs_no_other(mixed, each, monkeypatch,
 
     def starved(calculation, source, options, *rest):
         steps = 0 if options.root == lost else 50
-        calculation.options = ctgpu._options.Options(root="each", max_steps=steps)
-        return real(calculation, source, options, *rest)
+        return real(calculation, source, replace(options, max_steps=steps), *rest)
 
     monkeypatch.setattr(pipeline, "_one", starved)
     with pytest.raises(ctgpu.ConvergenceError, match=f"State {lost}: .*max_steps") as caught:

@@ -59,6 +59,12 @@ SCENARIOS = {
     "lean, quadratic and fitted": lambda comm: compared(
         comm, casci(comm.rank), frozen=1, density_fit=True, lean=True, quadratic=True
     ),
+    "natural virtuals": lambda comm: compared(
+        comm, casci(comm.rank, symmetry=True), frozen=1, natural_virtuals=2e-3
+    ),
+    "accurate": lambda comm: compared(
+        comm, casci(comm.rank), preset="accurate", natural_virtuals=2e-3
+    ),
     "relaxed": lambda comm: compared(comm, casci(comm.rank, **LIH), frozen=1, relax="iterate"),
     "tiled": tiled,
     "as if large": large,
