@@ -17,10 +17,10 @@ from ctgpu._files.basis_sets import no_eval
 from ctgpu._files.text import PathLike
 from ctgpu._options import DECLARED, Keywords, Options, checked
 from ctgpu._result import Result
-from ctgpu._structure.surface import Surface
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # these bring in the gradients, which are slow to import
     from ctgpu._structure import protocols
+    from ctgpu._structure.surface import Surface
 
 _OUTPUTS = ("result", "e_tot", "e_corr", "e_states", "converged")
 
@@ -222,6 +222,8 @@ class LCTSD:
         return self._mc.mol
 
     def _surface(self, precise: bool, differences: bool) -> Surface:
+        from ctgpu._structure.surface import Surface
+
         options = self._options()
         if self._kept is not None:
             surface = self._kept.with_options(options, precise, differences)

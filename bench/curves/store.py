@@ -88,6 +88,7 @@ def attempt(mc: Any, frozen: int, **options: Any) -> Record:
     return {
         "energy": None if failure else result.e_tot,
         "unrelaxed": None if failure else result.e_unrelaxed,
+        "parts": result.parts,
         "states": None if failure else result.e_states,
         "e_ref": result.e_ref,
         "steps": result.n_steps,

@@ -22,7 +22,8 @@ from ctgpu._molecule.mole import require_apart
 from ctgpu._reference.adapters.from_pyscf import pyscf_source
 from ctgpu._reference.frozen import frozen_columns
 from ctgpu._reference.record import Reference
-from ctgpu._reference.states import characters, ci_states
+from ctgpu._reference.states import ci_states
+from ctgpu._reference.view.portrait import portrait_of
 
 _SAME_ENERGY, _SAME_ORBITALS = 1e-4, 0.999
 _FIXED = ("get_hcore", "get_ovlp", "energy_nuc", "get_veff", "get_jk", "ao2mo")
@@ -58,10 +59,11 @@ class Site:
         """Check that the caller's reference defines a surface, and converge a copy of it."""
         if isinstance(reference, Reference):
             raise InputError(_NO_ATOMS)
-        source = pyscf_source(reference, 0)
+        root = root if is_integer(root) else None
+        source = pyscf_source(reference, root or 0)
         if source.mol is None:
             raise InputError(_NO_ATOMS)
-        given = cls(reference, frozen_columns(frozen, source), root if is_integer(root) else None)
+        given = cls(reference, frozen_columns(frozen, source), root)
         if None in given.states:
             raise InputError(
                 "The state is carried from one geometry to the next by its CI vector, and this "
@@ -110,7 +112,7 @@ class Site:
         """Of that state, if symmetry is in use."""
         if not (self.is_cas and self.mol.symmetry):
             return None
-        return characters(self.reference, 0)[self.root or 0].irrep
+        return portrait_of(self.reference).irreps[self.root or 0]
 
     def fingerprint(self) -> dict[str, Any]:
         """Numbers that tell this reference from another of the same molecule and recipe.

@@ -8,7 +8,7 @@ from typing import Any
 from ctgpu._carry.site import unlike
 from ctgpu._cli import harmonic, request
 from ctgpu._cli.guard import OK
-from ctgpu._cli.harmonic import Analysis
+from ctgpu._cli.harmonic import HarmonicRequest
 from ctgpu._cli.request import Given
 from ctgpu._cli.structure_job import StructureJob, replaceable, resumable
 from ctgpu._cli.terminal import Terminal
@@ -28,18 +28,16 @@ def run_frequencies(given: Given, terminal: Terminal, comm: Any) -> int:
     stored, modes = Path(f"{stem}.hessian"), Path(f"{stem}.molden")
     terminal.knows(stored, modes, f"{stem}.json")
     if path.is_file() and is_hessian_file(path):
-        unused = [
-            x for x, value in given.items() if value is not False and x not in _OF_A_STORED_HESSIAN
-        ]
+        unused = [x for x in given if x not in _OF_A_STORED_HESSIAN]
         request.refuse(given, unused, "a stored Hessian")
         with request.outputs(given, [modes], comm):
             field = ForceField.load(path)
-            analysis = Analysis(given, field.symbols, field.masses.tolist(), field.identity)
+            analysis = HarmonicRequest(given, field.symbols, field.masses.tolist(), field.identity)
             return _tell(terminal, field, *analysis.run(field, modes, terminal, None))
     checkpoint = given.get("checkpoint", Path(f"{stem}.json"))
     with request.outputs(given, [stored, modes, checkpoint], comm), resumable(checkpoint, given):
         job = StructureJob(given, terminal, comm)
-        analysis = Analysis(given, job.mol.elements, masses_of(job.mol), job.identity)
+        analysis = HarmonicRequest(given, job.mol.elements, masses_of(job.mol), job.identity)
         if given.get("dry_run"):
             text, data = job.spaces.dry_run()
             data["solves_for_frequencies"] = job.effort.hessian

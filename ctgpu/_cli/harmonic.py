@@ -27,7 +27,7 @@ _STATIONARY = 1e-3
 _COMPARABLE = ("basis", "charge", "x2c", *(x for x in DECLARED if x not in ("root", "conv_tol")))
 
 
-class Analysis:
+class HarmonicRequest:
     """What is asked of a force field. Making one refuses what could not be done afterwards."""
 
     def __init__(

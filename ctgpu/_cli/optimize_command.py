@@ -12,7 +12,7 @@ import numpy as np
 
 from ctgpu._cli import harmonic, request
 from ctgpu._cli.guard import NOT_CONVERGED, OK
-from ctgpu._cli.harmonic import Analysis
+from ctgpu._cli.harmonic import HarmonicRequest
 from ctgpu._cli.request import Given
 from ctgpu._cli.structure_job import StructureJob, resumable
 from ctgpu._cli.terminal import Terminal
@@ -64,7 +64,7 @@ class _Optimisation:
         path = given.get("constraints")
         held = None if path is None else Constraints.read(path, job.mol)
         self._goal = Goal(bool(given.get("transition_state")), held)
-        self._analysis = Analysis(given, job.mol.elements, masses_of(job.mol), job.identity)
+        self._analysis = HarmonicRequest(given, job.mol.elements, masses_of(job.mol), job.identity)
         self._mark = f"ctgpu={mark_of(job.identity | self._goal.stored())}"
         self._visits: list[Visit] = []
 

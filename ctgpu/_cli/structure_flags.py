@@ -16,7 +16,7 @@ _HARMONIC = [
                  help="For an element or an atom from 1: H=D, 1=13, C=13.0034. May be repeated."),
     click.Option(["--relative-to"], type=_FILE, metavar="FILE.hessian",
                  help="Also give the energy, enthalpy and free energy above this isomer's."),
-    click.Option(["--differences"], is_flag=True,
+    click.Option(["--differences"], is_flag=True, default=None,
                  help="Take differences of energies, even where the gradient is analytic."),
     click.Option(["--overwrite"], is_flag=True,
                  help="Start afresh, and replace the files of any earlier job."),

@@ -9,8 +9,10 @@ from scipy.spatial.transform import Rotation
 
 import ctgpu
 from ctgpu._carry.placement import descended, placed
+from ctgpu._carry.site import Site
 from ctgpu._driver import pipeline
 from ctgpu._gradient.coverage import UncoveredError
+from ctgpu._molecule.mole import masses_of
 from ctgpu._options import Options
 from ctgpu._structure import surface
 from ctgpu._structure.displacements import internal_motions, point_group
@@ -228,3 +230,29 @@ def test_pyscfs_geometric_driver_works_unchanged():
     curve = ctgpu.scan(method.mol, distances=np.arange(0.68, 0.83, 0.02), cas=(2, 2))
     assert np.linalg.norm(found[0] - found[1]) == pytest.approx(curve.constants().r_e, abs=5e-4)
     assert method.mol.atom_coords(unit="Angstrom")[1, 2] == pytest.approx(0.8)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("options", [{"preset": "accurate"}, {"natural_virtuals": 1e-3}])
+def test_scans_and_scanners_agree_where_the_virtuals_that_are_kept_change(options):
+    mol = molecule("H 0 0 0; H 0 0 0.75", "cc-pvdz")
+    curve = ctgpu.scan(mol, distances=[0.75, 1.3], cas=(2, 2), **options)
+    mf = scf.RHF(mol).density_fit() if "preset" in options else scf.RHF(mol)
+    scanner = ctgpu.LCTSD(mcscf.CASSCF(mf.run(), 2, 2).run(), **options).as_scanner()
+    energies, kept = [], []
+    for r in curve.coordinates:
+        energies.append(scanner(f"H 0 0 0; H 0 0 {r}"))
+        kept.append(scanner.result._details.solution.amplitudes.counts[2])
+    assert energies == pytest.approx(curve.e_tot, abs=1e-6)
+    assert kept[0] != kept[1]
+    gradient = scanner.nuc_grad_method().kernel()
+    low, high = (scanner(f"H 0 0 0; H 0 0 {r}") for r in (1.295, 1.305))
+    assert gradient[1, 2] == pytest.approx((high - low) / 0.01 * BOHR, abs=2e-5)
+
+
+def test_ghosts_and_masses_survive_a_displacement():
+    mol = molecule("H 0 0 0; H 0 0 0.8; ghost-H 0 0 2")
+    mol.nucprop = {1: {"mass": 2.0141}}
+    site = Site.of(_tight(scf.RHF(mol)), 0).moved(mol.atom_coords() + 0.01 * np.eye(3))
+    assert site.mol.atom_charges().tolist() == [1, 1, 0]
+    assert masses_of(site.mol) == masses_of(mol) and masses_of(mol)[0] == 2.0141
