@@ -138,7 +138,9 @@ class Options:
         True, "Whether to include one-body operators. Without them it is L-CTD.", bool, method=True
     )
     density_fit: bool | str | dict[str, Any] | None = _option(
-        None, "True or an auxiliary basis. By default, as the reference was computed."
+        None,
+        'True or an auxiliary basis. "fine" is a larger one than True takes, and "auto" the same '
+        "unless the reference has its own. By default, as the reference was computed.",
     )
     relax: str | None = _option(
         None,

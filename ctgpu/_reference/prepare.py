@@ -28,6 +28,7 @@ from ctgpu._reference.canonical import (
 from ctgpu._reference.ci.densities import rotate
 from ctgpu._reference.ci.rediagonalise import follow_states
 from ctgpu._reference.ci.wavefunction import CIStates
+from ctgpu._reference.eri.fine_fit import is_rule
 from ctgpu._reference.eri.repulsion import Direct, Stored
 from ctgpu._reference.eri.working import (
     ExactIntegrals,
@@ -81,7 +82,10 @@ def prepare(
             density_fit = None
         columns = frozen_columns(frozen, common)
         with no_eval():
-            fit = choose_fit(common, auxiliary_basis(density_fit, common.mol))
+            named = (
+                density_fit if is_rule(density_fit) else auxiliary_basis(density_fit, common.mol)
+            )
+            fit = choose_fit(common, named)
         if fit is not None and fits is not None:
             fits[:] = fits or [replace(fit, build=cache(fit.build))]
             fit = fits[0]

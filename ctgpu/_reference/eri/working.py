@@ -14,6 +14,7 @@ from ctgpu._arrays import Index, Real
 from ctgpu._backends.base import Array, Backend
 from ctgpu._errors import InputError
 from ctgpu._reference.checks import largest
+from ctgpu._reference.eri.fine_fit import fine_basis, is_rule
 from ctgpu._reference.eri.four_index import FourIndex
 from ctgpu._reference.eri.on_device import Halves, fitted_factors
 from ctgpu._reference.eri.repulsion import Direct, Fitted, Stored
@@ -99,6 +100,8 @@ def choose_fit(source: RawReference, density_fit: Any) -> Fit | None:
             f"density_fit must be None, True, False or an auxiliary basis, not {density_fit!r}."
         )
     own = source.repulsion
+    if is_rule(density_fit):
+        density_fit = (density_fit.lower() == "auto" and isinstance(own, Fitted)) or "fine"
     if isinstance(own, Fitted):
         if density_fit is False:
             raise InputError(
@@ -130,6 +133,7 @@ def _new_fit(molecule: Any, basis: Any) -> Fit:
     mol.verbose = 0
     try:
         auxbasis = df.make_auxbasis(mol, mp2fit=True) if basis is True else basis
+        auxbasis = fine_basis(mol) if is_rule(basis) else auxbasis
         auxmol = df.make_auxmol(mol, auxbasis)
     except (KeyError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(
