@@ -1,5 +1,7 @@
 """States keep their number and their kind when the symmetry drops, and when they cross."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from pyscf import fci, gto, mcscf, scf
@@ -11,6 +13,7 @@ from ctgpu._molecule.meanfield import mean_field
 from ctgpu._molecule.mole import with_symmetry
 from ctgpu._molecule.partition import choose
 from ctgpu._molecule.recipe import Recipe
+from ctgpu._scan.run import Scan
 
 TRIANGLE = "H 0 0 1.3; H 0 .4 0; H 0 -.4 0"
 
@@ -75,19 +78,29 @@ def test_the_degenerate_states_of_a_line_stay_two_when_it_bends():
     assert abs(np.vdot(moved.states[1].ci, moved.states[2].ci)) < 1e-6
 
 
+def interrupted(scan, index, team, point=Scan._point):
+    if index == 2:
+        raise KeyboardInterrupt
+    return point(scan, index, team)
+
+
 def isosceles(x):
     return [[0, 0, 0], [0, 0, 0.9], [x, 0, 0.45]]
 
 
-def test_a_root_is_followed_through_a_crossing():
+def test_a_root_is_followed_through_a_crossing(tmp_path):
     """H3 has a conical intersection at the equilateral triangle, which no symmetry is told of."""
     frames = np.array([isosceles(0.74), isosceles(0.82), isosceles(0.84)])
     mol = molecule(list(zip("HHH", frames[0], strict=True)), False, spin=1)
     end = molecule(list(zip("HHH", frames[2], strict=True)), False, spin=1)
     upper = from_recipe(end, cas=(3, 3), states=2).e_states[1]
-    with pytest.warns(ctgpu.CTWarning, match="Point 1 .* root 0 is now root 1") as caught:
-        curve = ctgpu.scan(mol, frames, cas=(3, 3), states=2, root=0)
-    assert len(caught) == 1
+    options = {"cas": (3, 3), "states": 2, "root": 0, "checkpoint": tmp_path / "scan.h5"}
+    stop_at_the_last = patch.object(Scan, "_point", autospec=True, side_effect=interrupted)
+    told = pytest.warns(ctgpu.CTWarning, match="Point 1 .* root 0 is now root 1")
+    with told, stop_at_the_last, pytest.raises(KeyboardInterrupt):
+        ctgpu.scan(mol, frames, **options)
+    curve = ctgpu.scan(mol, frames, **options)
+    assert [len(point.warnings) for point in curve.points] == [0, 1, 0]
     assert (curve.e_ref[2], curve.e_tot[2]) == pytest.approx((upper, upper), abs=1e-7)
     scanner = ctgpu.LCTSD(from_recipe(mol, cas=(3, 3), states=2), root=0).as_scanner()
     with pytest.warns(ctgpu.CTWarning, match="root 0 is now root 1"):

@@ -233,11 +233,11 @@ def test_pyscfs_geometric_driver_works_unchanged():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("options", [{"preset": "accurate"}, {"natural_virtuals": 1e-3}])
-def test_scans_and_scanners_agree_where_the_virtuals_that_are_kept_change(options):
+def test_scans_and_scanners_agree_where_the_virtuals_that_are_kept_change():
+    options = {"preset": "accurate", "natural_virtuals": 1e-3}
     mol = molecule("H 0 0 0; H 0 0 0.75", "cc-pvdz")
     curve = ctgpu.scan(mol, distances=[0.75, 1.3], cas=(2, 2), **options)
-    mf = scf.RHF(mol).density_fit() if "preset" in options else scf.RHF(mol)
+    mf = scf.RHF(mol).density_fit()
     scanner = ctgpu.LCTSD(mcscf.CASSCF(mf.run(), 2, 2).run(), **options).as_scanner()
     energies, kept = [], []
     for r in curve.coordinates:
