@@ -17,7 +17,7 @@ from ctgpu._equations.overlaps import Densities
 from ctgpu._equations.precision import Precision
 from ctgpu._equations.spectra import Spectra
 from ctgpu._gradient.fade import Sides, overlap_derivatives
-from ctgpu._gradient.sweep import Bars, Sweep
+from ctgpu._gradient.tape import Named, Tape
 from ctgpu._options import Options
 from ctgpu._reference.problem import Problem
 from ctgpu._theory.excitations import CUMULANT_D3, EXCITATIONS, placements
@@ -30,10 +30,10 @@ _MEAN_FIELD = dense.parse("D1[pr] D1[qs] - 1/2 D1[ps] D1[qr]")
 class ActiveBars:
     """Gathers them on the host, over the working active orbitals."""
 
-    def __init__(self, sweep: Sweep, problem: Problem, options: Options) -> None:
-        self.sweep, self.problem, self.options = sweep, problem, options
-        self.plans, self.backend = sweep.plans, sweep.machine.backend
-        self.orbitals = orbitals = sweep.plans.orbitals
+    def __init__(self, tape: Tape, problem: Problem, options: Options) -> None:
+        self.tape, self.problem, self.options = tape, problem, options
+        self.plans, self.backend = tape.plans, tape.machine.backend
+        self.orbitals = orbitals = tape.plans.orbitals
         self.occupations = problem.occupations[orbitals.active.positions(orbitals.all)]
         n = orbitals.active.size
         self._found = {"D1": np.zeros((n, n)), "D2": np.zeros((n,) * 4), "K": np.zeros((n,) * 4)}
@@ -42,10 +42,11 @@ class ActiveBars:
             dm3 = self.backend.download(problem.dm3(self.backend))
         self.densities = Densities(NumpyBackend(), self.occupations, problem.dm2, dm3)
 
-    def gathered(self, y: Array, z: Array, bars: Bars, residual: Arrays) -> list[Real]:
-        """By rank. That of D3 is missing if nothing reads it."""
-        self._from_cumulants(bars.densities)
-        self._from_overlaps(y, z, [self._shaped(x) for x in (residual, bars.amplitudes)])
+    def gathered(self, y: Array, z: Array, bars: Named) -> list[Real]:
+        """By rank, from the bars of a sweep. That of D3 is missing if nothing reads it."""
+        residual = self.tape.slope(self.tape.total, 1.0)
+        self._from_cumulants(bars)
+        self._from_overlaps(y, z, [self._shaped(x) for x in (residual, bars["t_bar"])])
         k = self._found.pop("K")
         self._add({"D2": k, "D1": -2 / 3 * _by_mean_field(k, self.occupations)})
         return list(self._found.values())
@@ -62,9 +63,9 @@ class ActiveBars:
         record = self.plans.amplitudes
         return [self._dense(block, t) for block in record.t1.blocks + record.t2.blocks]
 
-    def _from_cumulants(self, bars: Mapping[str, Arrays]) -> None:
+    def _from_cumulants(self, bars: Named) -> None:
         plans, orbitals = self.plans, self.orbitals
-        self._add({"D1": self._dense(self.sweep.reversal.one_body_block, bars["opening_bar"])})
+        self._add({"D1": self._dense(self.tape.reversal.one_body_block, bars["opening_bar"])})
         second = self._dense(plans.cumulant.k.blocks[0], bars["second_bar"])
         contracted = self._dense(plans.contracted.k.blocks[0], bars["k_bar"])
         if plans.contracted is plans.cumulant:
@@ -108,7 +109,7 @@ class ActiveBars:
 
     def _coefficients(self, k: int, vector: Array) -> Real:
         """One of the solver's vectors as `[outer, operator]`."""
-        count, basis = self.plans.directions[k].size, self.sweep.equations.directions.arrays
+        count, basis = self.plans.directions[k].size, self.tape.equations.directions.arrays
         parts = (self._dense(x.blocks[0], basis) for x in self.plans.basis.coefficients[k])
         rows = self._dense(self.plans.vector.classes[k].blocks[0], [vector]).reshape(-1, count)
         return rows @ np.hstack([part.reshape(count, -1) for part in parts])

@@ -25,7 +25,9 @@ from ctgpu._gradient.footprint import require_memory
 from ctgpu._gradient.integral_bars import IntegralBars
 from ctgpu._gradient.multipliers import multipliers, refined
 from ctgpu._gradient.response import RelaxedDensities, Response
-from ctgpu._gradient.sweep import Sweep
+from ctgpu._gradient.reversal import Varied
+from ctgpu._gradient.sweep import swept
+from ctgpu._gradient.tape import Tape
 from ctgpu._options import Options
 from ctgpu._reference.adapters.from_pyscf import pyscf_source
 from ctgpu._reference.eri.repulsion import Direct, Fitted, Stored
@@ -91,7 +93,7 @@ class _Differentiation:
 
     def __call__(self, equations: Equations, y: Array, problem: Problem) -> None:
         machine, team, options = equations.machine, equations.machine.team, self.options
-        log = Log(self.reference, options.verbose, silent=team.rank > 0).info
+        log = Log(self.reference, options.verbose, silent=team.rank > 0).note
         with machine.clock("gradient"):
             with team.together(), warnings.catch_warnings():
                 warnings.simplefilter("ignore", CTWarning)  # the solve has given them
@@ -104,7 +106,7 @@ class _Differentiation:
                 correlated = self._density_of(problem, equations)
             self.tolerance = refined(equations, y, options.conv_tol, log)
             fock_bar, bars = self._swept(equations, y, problem, correlated, response, log)
-            moved = sum(team.gather(correlated.orbital_derivative()))
+            moved = np.sum(team.gather(correlated.orbital_derivative()), axis=0)
             tolerance = self.tolerance / 10
             relaxed = team.on_first(lambda: response.relaxed(fock_bar, moved, bars, tolerance))
             log(f"  the Lagrangian is stationary to {relaxed.asymmetry:.1e}")
@@ -119,7 +121,7 @@ class _Differentiation:
                 symmetry = problem.integrals.symmetry.permutations
                 with team.together():
                     share = self._forces(correlated, relaxed if team.rank == 0 else None, symmetry)
-                self.gradient = sum(team.gather(share))
+                self.gradient = np.sum(team.gather(share), axis=0)
 
     def _density_of(self, problem: Problem, equations: Equations) -> ExactDensity | FittedDensity:
         """An empty density for the integrals of the correlation."""
@@ -140,22 +142,22 @@ class _Differentiation:
     ) -> tuple[Real, list[Real]]:
         """Fill the density. Returns the bars of the Fock matrix and of the active densities."""
         machine, plans, options = equations.machine, equations.plans, self.options
-        sweep = Sweep(equations, y, self.tolerance / 2)
-        z = multipliers(sweep, self.tolerance, log)
-        target, virtuals = correlated, None
-        if isinstance(target, FittedDensity):
+        tape = Tape(equations, y, self.tolerance / 2)
+        z = multipliers(tape, self.tolerance, log)
+        target: ExactDensity | WorkingFactors
+        if isinstance(correlated, FittedDensity):
             assert isinstance(plans.virtuals, FittedVirtuals) and plans.shape.fitting is not None
-            target = WorkingFactors(target, problem.orbitals, plans.orbitals)
+            target = WorkingFactors(correlated, problem.orbitals, plans.orbitals)
             target.turns = machine.team.share(target.adapted(plans.shape.fitting))
             flat = np.concatenate([target.block(block.layout) for block in plans.virtuals.blocks])
-            virtuals = [machine.backend.upload(flat.astype(sweep.dtype, copy=False))]
-        bars = sweep.everything(z, virtuals, bool(response.varied))
-        active: list[Real] = []
-        if response.varied:
-            residual = sweep.slope(sweep.total, 1.0)
-            active = ActiveBars(sweep, problem, options).gathered(y, z, bars, residual)
-        del sweep
-        integrals = IntegralBars(machine, plans, bars.operator, bars.virtuals)
+            virtuals = [machine.backend.upload(flat.astype(tape.dtype, copy=False))]
+        else:
+            target, virtuals = correlated, None
+        varied = [x for x in Varied if x is not Varied.DENSITIES or response.varied]
+        bars = swept(tape, z, varied, virtuals=virtuals)
+        active = ActiveBars(tape, problem, options).gathered(y, z, bars) if response.varied else []
+        del tape
+        integrals = IntegralBars(machine, plans, bars["c_bar"], bars["virtuals_bar"])
         integrals.add_to(target)
         if isinstance(target, WorkingFactors):
             target.hand_over()

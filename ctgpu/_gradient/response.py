@@ -16,7 +16,7 @@ from pyscf.fci import direct_spin1
 from scipy.linalg import null_space
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from ctgpu._arrays import Real
+from ctgpu._arrays import Index, Real
 from ctgpu._gradient.action import density_derivative
 from ctgpu._gradient.coverage import UncoveredError
 from ctgpu._gradient.exact_forces import Separable
@@ -116,7 +116,8 @@ class Response:
         return self.c.T @ self.source.repulsion.mean_field(self.c, density) @ self.c
 
     def _mixture(self, weights: tuple[float, ...]) -> Mixture:
-        density, n = np.diag(2.0 * (self.kinds < ACTIVE)), len(self.eri)
+        density: Real = np.diag(np.where(self.kinds < ACTIVE, 2.0, 0.0))
+        n = len(self.eri)
         d1, d2 = CIStates(self.states, weights).dm12(np.zeros(n, dtype=np.intp))
         density[self._aa] = d1
         fock = self.c.T @ self.source.hcore @ self.c + self._mean_field(density)
@@ -176,8 +177,8 @@ class Response:
             largest(matrix - matrix.T),
         )
 
-    def _frozen_blocks(self) -> list[tuple[Real, Real]]:
-        return [(self.kinds == first, self.kinds == second) for first, second in _FROZEN]
+    def _frozen_blocks(self) -> list[tuple[Index, ...]]:
+        return [tuple(np.flatnonzero(self.kinds == kind) for kind in kinds) for kinds in _FROZEN]
 
     def _canonical(self) -> Mixture:
         """The mixture whose Fock matrix sets the frozen orbitals apart from the others."""
@@ -301,7 +302,7 @@ class _Change(NamedTuple):
     """The derivative by the reference's variables: the Hessian times the multipliers."""
 
 
-def _all_orbitals(source: RawReference, problem: Problem) -> tuple[Real, Real]:
+def _all_orbitals(source: RawReference, problem: Problem) -> tuple[Real, Index]:
     """The columns, and the kind of each."""
     counts = np.transpose([problem.n_core, problem.n_active, problem.n_virtual])
     kinds = np.repeat(np.tile([CORE, ACTIVE, VIRTUAL], len(counts)), counts.ravel())

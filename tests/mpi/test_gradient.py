@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from bench.gradients import WATER, cas, mean_field
+from ctgpu._carry.site import Site
 from ctgpu._gradient.analytic import derivatives
 from ctgpu._options import Options
 
@@ -11,7 +12,7 @@ pytestmark = pytest.mark.slow
 
 
 def scenario(comm, **given):
-    mc = cas(mean_field(WATER), 2, 2).run(conv_tol=1e-12, conv_tol_grad=1e-7)
+    mc = Site.of(cas(mean_field(WATER, "sto-3g"), 2, 2), 1).reference
     options = Options.parse({"comm": comm, "frozen": 1, "quadratic": True, "verbose": 0} | given)
     return {"gradient": derivatives(mc, options).gradient.tolist()}
 
