@@ -76,7 +76,7 @@ class Options:
     )
     quadratic: bool = _option(
         False,
-        "L-CTSD(Q): keep the three-body terms that diffuse bases and metals need. Recommended.",
+        "L-CTSD(Q): keep the three-body terms that diffuse bases and metals need.",
         bool,
         method=True,
         stored_if_set=True,
@@ -99,7 +99,7 @@ class Options:
     lean: bool = _option(
         False,
         "Drop the ovvv blocks of the nested commutators. It saves time and memory, and moves the "
-        "energy by about 0.1 % of the correlation energy.",
+        "energy by 0.1 to 0.3 % of the correlation energy.",
         bool,
         method=True,
         stored_if_set=True,

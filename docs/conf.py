@@ -14,7 +14,7 @@ import ctgpu
 project = "ctgpu"
 release = ctgpu.__version__
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**"]
+include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "docs/validation/*.md"]
 exclude_patterns = [".*", "build"]
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]

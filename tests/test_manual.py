@@ -16,6 +16,8 @@ from pathlib import Path
 
 import pytest
 
+from docs import tables
+
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^(?:<!-- (not run|output) -->\n+)?```(\w*)\n(.*?)^```$", re.M | re.S)
 DECIMAL = re.compile(r"-?\d+\.\d+")
@@ -68,6 +70,19 @@ def folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", ["docs/tutorial.md", "CONTRIBUTING.md"])
 def test_the_code_of_a_page_runs(page, capsys):
     assert run_page((ROOT / page).read_text("utf-8"), capsys) > 0
+
+
+def test_the_tables_of_options_and_results_are_those_of_the_docstrings():
+    page = tables.PAGE.read_text("utf-8")
+    assert page == tables.filled(page), "run python -m docs.tables"
+
+
+def test_the_manual_is_short():
+    readme = (ROOT / "README.md").read_text("utf-8")
+    listed = readme.partition("### The manual")[2].partition("###")[0]
+    pages = {"README.md", *re.findall(r"\]\(([^)#]+\.md)", listed)}
+    assert len(pages) > 10
+    assert sum(len((ROOT / page).read_text("utf-8").split()) for page in pages) < 15_000
 
 
 @pytest.mark.parametrize(

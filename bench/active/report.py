@@ -44,7 +44,7 @@ def misses(results: Results) -> Iterator[str]:
 
 def write(results: Results, machine: Record, docs: Path) -> None:
     """Rewrite the tables of the page, and its plot."""
-    page = docs / "large-active-spaces.md"
+    page = docs / "validation" / "active-spaces.md"
     pages.fill(page, "solves", f"{_solves(results)}\n\n{_conditions(results, machine)}")
     pages.fill(page, "references", _references(results))
     _plot(results, docs)

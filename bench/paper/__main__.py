@@ -1,4 +1,4 @@
-"""Recompute the L-CTSD rows of the paper, and write the tables and plots of docs/paper.md.
+"""Recompute the L-CTSD rows of the paper, and write the page docs/validation/paper.md.
 
 Each result is stored as it comes, so the command can be interrupted and started again.
 """
@@ -27,7 +27,7 @@ PARTS = {
 def main() -> None:
     parts, store, docs = command_line(__doc__, list(PARTS))
     for part in parts:
-        pages.fill(docs / "paper.md", part, PARTS[part](store, docs))
+        pages.fill(docs / "validation" / "paper.md", part, PARTS[part](store, docs))
 
 
 if __name__ == "__main__":
