@@ -24,9 +24,10 @@ from ctgpu._molecule.partition import Start, irrep_names
 from ctgpu._molecule.recipe import Recipe
 
 # In hartree: a state must lie this much lower to count, and this near to get its own orbitals.
-_LOWER, _NEAR = 1e-4, 0.04
+# The lowest gets them from further off: a compact correlating orbital is a poor open shell.
+_LOWER, _NEAR, _NEAR_IF_LOWEST = 1e-4, 0.04, 0.11
 _MOST_RELAXED = 3
-_PENALTY = 0.2
+_PENALTY, _IMPURE = 0.2, 0.01
 # A determinant is tried in its open shells and this many orbitals on either side.
 _WINDOW, _WIDEST = 2, 14
 
@@ -76,15 +77,19 @@ def _lower_states(start: Start, recipe: Recipe, reference: Any, relax: bool) -> 
         return []
     space = _Space(start)
     level = state_energies(reference)[0] if recipe.has_active_space else space.lowest(*own).energy
+    relax = relax and recipe.has_active_space and recipe.casscf and recipe.states == 1
     found: list[Rival] = []
+    reach = _NEAR * relax
     for spin in spins:
-        of_spin = [space.lowest(*kind) for kind in kinds if kind[0] == spin]
+        of_spin = [space.lowest(*kind, level + reach) for kind in kinds if kind[0] == spin]
         found += of_spin
         if spin > mol.spin and all(x.energy > level + _NEAR for x in of_spin):
             break
-    found.sort(key=lambda rival: rival.energy)
-    if relax and recipe.has_active_space and recipe.casscf and recipe.states == 1:
+    # A multiplet is also found at lower projections, where it must not come first.
+    found.sort(key=lambda rival: rival.energy - _LOWER * rival.spin / 2)
+    if relax:
         near = [x for x in found[:_MOST_RELAXED] if x.energy < level + _NEAR]
+        near = near or [x for x in found[:1] if x.energy < level + _NEAR_IF_LOWEST]
         found[: len(near)] = [_relaxed(start, rival) for rival in near]
     lower = [x._replace(energy=x.energy - level) for x in found if x.energy < level - _LOWER]
     return sorted(lower, key=lambda rival: rival.energy)
@@ -106,16 +111,19 @@ class _Space:
         self._eri = mc.get_h2eff(start.orbitals[:, start.active])
         self._irreps = start.orbital_irreps[start.active]
 
-    def lowest(self, spin: int, irrep: int) -> Rival:
+    def lowest(self, spin: int, irrep: int, ceiling: float = np.inf) -> Rival:
+        """Above the `ceiling` the energy may be that of a higher spin, which is quicker to get."""
         start = self._start
         solver = fci.direct_spin1.FCI()
         if start.mf.mol.symmetry:
             solver = fci.direct_spin1_symm.FCI()
             solver.orbsym, solver.wfnsym = self._irreps, irrep
-        solver.verbose, solver.conv_tol, solver.max_cycle = 0, 1e-6, 30
-        solver = fci.addons.fix_spin_(solver, shift=_PENALTY, ss=spin_square(spin))
-        electrons = split(sum(start.n_electrons), spin)
-        energy = solver.kernel(self._h1, self._eri, start.n_active, electrons, ecore=self._core)[0]
+        solver.verbose, solver.conv_tol, solver.max_cycle = 0, 1e-5, 30
+        space = start.n_active, split(sum(start.n_electrons), spin)
+        energy, ci = solver.kernel(self._h1, self._eri, *space, ecore=self._core)
+        if energy < ceiling and fci.spin_square(ci, *space)[0] > spin_square(spin) + _IMPURE:
+            solver = fci.addons.fix_spin_(solver, shift=_PENALTY, ss=spin_square(spin))
+            energy = solver.kernel(self._h1, self._eri, *space, ecore=self._core)[0]
         return Rival(float(energy), spin, irrep, start.orbitals)
 
 

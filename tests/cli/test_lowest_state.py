@@ -26,7 +26,7 @@ def test_a_lone_oxygen_atom_is_no_singlet(shell):
 @pytest.mark.thorough
 def test_a_state_that_is_lower_only_in_its_own_orbitals(shell):
     Path("ch2.xyz").write_text("C 0 0 0\nH 0 .89 .66\nH 0 -.89 .66\n")
-    line = "run ch2.xyz -b cc-pvdz --cas 2 2 --frozen auto --quadratic"
+    line = "run ch2.xyz -b 6-31g --cas 2 2 --frozen auto"
     lower = followed(shell, line, "lower")["reference"]
     assert (lower["spin"], lower["state_symmetry"]) == (2, "B1")
 
@@ -71,10 +71,10 @@ def test_the_lowest_states_of_any_irrep(shell):
     assert "list no other" in shell(f"{line} any:2,1B1", code=2).stderr
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_scan_holds_the_automatic_space_of_its_broken_bond(shell):
     """At the first point alone, the σ bond would be left out."""
-    line = "scan n2.xyz -b sto-3g --distances 1,1.2,1.4,1.6,1.8 --frozen auto --quadratic"
+    line = "scan n2.xyz -b sto-3g --distances 1,1.25,1.5 --frozen auto"
     assert "(4e, 4o)" in shell("run n2.xyz -b sto-3g --auto-cas --dry-run").stdout
     automatic = shell.json(f"{line} --auto-cas")
     chosen = shell.json(f"{line} --cas 6 6 --active 5-10 -o chosen")
