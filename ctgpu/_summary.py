@@ -44,7 +44,7 @@ _PARTS = {
     "relaxation": "relaxation of the reference",
     "pairs": "fourth-order pairs",
     "triples": "triples",
-    "increment": "dropped virtual orbitals, at second order",
+    "increment": "second-order increment for the virtual orbitals' cut",
 }
 _SHARED = [
     '  These states share one transformation. A solve for each, root="each" (--root each), is',
@@ -145,7 +145,7 @@ def _dipole(result: Data) -> list[str]:
 def _energies(result: Data) -> list[str]:
     rows = [("reference", result["e_ref"]), ("correlation", result["e_corr"])]
     if result["method"]["relax"]:
-        rows.append(("unrelaxed", result["e_unrelaxed"]))
+        rows.append(("L-CTSD(Q)" if "triples" in result["parts"] else "unrelaxed", result["e_unrelaxed"]))
     rows.append(("total", result["e_tot"]))
     lines = [f"  {f'E({label})':<15}{energy:18.8f} Eh" for label, energy in rows]
     lines[2:2] = _parts(result)
