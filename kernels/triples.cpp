@@ -55,7 +55,7 @@ class Strip {
     std::vector<bool> used[2] = {std::vector<bool>(n_a), std::vector<bool>(n_b)};
     for (int64_t a = 0; a < n_a; a += span_a) {
       for (int64_t b = 0; b < n_b; b += span_b) {
-        if (std::all_of(weights(a, b), weights(a, b) + count_, [](double w) { return !w; })) continue;
+        if (std::count(weights(a, b), weights(a, b) + count_, 0.0) == count_) continue;
         groups.push_back({{a, b}, {span_a, span_b}});
         std::fill_n(used[0].begin() + a, span_a, true);
         std::fill_n(used[1].begin() + b, span_b, true);
@@ -70,8 +70,9 @@ class Strip {
     parallel(workers, workers, [&](int64_t) {
       const int64_t size = span_a * span_b * block_ * lanes_;
       const Buffer<T> w(size), x(box_.n_couplings ? size : 0);
+      T* const kept = box_.n_couplings ? x.get() : nullptr;
       for (size_t k; (k = next++) < groups.size();) {
-        sum_group(groups[k], w.get(), box_.n_couplings ? x.get() : nullptr, sums, threads / workers);
+        sum_group(groups[k], w.get(), kept, sums, threads / workers);
       }
     });
   }
@@ -296,9 +297,10 @@ class Strip {
       if (!u.m || !u.n || !u.depth) continue;
       for (int order = 0; order < 2; ++order) {
         T* packed = scalars.get() + order * o_ * deepest;
-        const int64_t pair = value[order] * box_.tiles[1 - order].size + value[1 - order];
-        pack(packed, 2, order, h, u.m, false, [&](int64_t m, int64_t) { return pair * o_ + i + m; });
-        u.sets[order] = {packed, places_[order].data() + i, pair_places_[2][order][irrep_ ^ h].data()};
+        const int64_t row = (value[order] * box_.tiles[1 - order].size + value[1 - order]) * o_ + i;
+        pack(packed, 2, order, h, u.m, false, [&](int64_t m, int64_t) { return row + m; });
+        const int32_t* columns = pair_places_[2][order][irrep_ ^ h].data();
+        u.sets[order] = {packed, places_[order].data() + i, columns};
       }
       loops_.update(u, w);
     }
@@ -332,11 +334,11 @@ class Strip {
     const Buffer<T> shares(o_ * lanes_);
     std::vector<T> doubles(2 * o_ * o_);
     pack_doubles(doubles.data(), 2, a, b, 1);
-    const int64_t square = 2 * o_ * o_ * lanes_;
+    const int64_t line = 2 * o_, square = line * o_ * lanes_;
     loops_.pass({&holes_, irrep_of(0, a) ^ irrep_of(1, b) ^ irrep_, int(box_.most_active_holes),
                  T(box_.damping), energies, weight,
                  {doubles_[1].get() + b * square, doubles_[0].get() + a * square, doubles.data()},
-                 {singles_[0].get() + a * 2 * o_, singles_[1].get() + b * 2 * o_, singles_[2].get()},
+                 {singles_[0].get() + a * line, singles_[1].get() + b * line, singles_[2].get()},
                  w, x, shares.get(), row_of(sums, a, b)});
   }
 
@@ -392,8 +394,8 @@ class Strip {
       parallel(threads, parts.size(), [&](int64_t part) {
         const int64_t at = part * kColumnsPerTask;
         const Buffer<T> room(n * loops_.columns * lanes_);
-        parts[part] = loops_.form({n, std::min(count - at, kColumnsPerTask), matrix.packed.data(), x,
-                                   y, rows[0].data(), rows[1].data(), columns[0][h].data() + at,
+        parts[part] = loops_.form({n, std::min(count - at, kColumnsPerTask), matrix.packed.data(),
+                                   x, y, rows[0].data(), rows[1].data(), columns[0][h].data() + at,
                                    columns[1][h].data() + at, room.get()});
       });
       for (double part : parts) sum += part;

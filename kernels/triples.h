@@ -103,7 +103,7 @@ struct Pass {
   int irrep, most_active;
   T damping;
   const T *energies, *weights;  // one vector each: of a, b and c together
-  const T* doubles[3];          // [j, k] of (b, c) and [i, k] of (a, c) as vectors; [i, j] of (a, b)
+  const T* doubles[3];          // [j, k] of bc and [i, k] of ac as vectors; [i, j] of ab
   const T* singles[3];          // of a and of b; of c as vectors
   T* w;
   T* x;       // unless it is null, gets X, and `w` gets Y

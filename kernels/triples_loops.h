@@ -105,6 +105,7 @@ struct Dot {
 template <int N, class T>
 double form_columns(const Form<T>& f, const Parts& rows, int64_t column) {
   Vec<T>* packed = vectors(f.room);
+  const char* const ahead = reinterpret_cast<const char*>(packed);  // nothing is far away
   Vec<T> sums[N] = {};
   for (int64_t n = 0; n < f.n; ++n) {
     CTGPU_UNROLL for (int j = 0; j < N; ++j) {
@@ -113,7 +114,7 @@ double form_columns(const Form<T>& f, const Parts& rows, int64_t column) {
   }
   for (int64_t part = 0, row = 0; part < rows.count; row += rows.size(part++)) {
     const Dot<T> dot{vectors(f.x), f.x_rows + row, f.x_at + column, sums};
-    multiply<kRows, N>(rows.size(part), f.matrix + row * f.n, packed, f.n, (const char*)packed, dot);
+    multiply<kRows, N>(rows.size(part), f.matrix + row * f.n, packed, f.n, ahead, dot);
   }
   CTGPU_UNROLL for (int j = 1; j < N; ++j) sums[0] += sums[j];
   return total<T>(sums[0]);
@@ -135,8 +136,10 @@ template <class T>
 CTGPU_INLINE Vec<T> disconnected(const Pass<T>& p, int n, int i, int j, int k) {
   const Vec<T>*bc = vectors(p.doubles[0]) + 2 * (j * n + k), *c = vectors(p.singles[2]) + 2 * k;
   const Vec<T>* ac = vectors(p.doubles[1]) + 2 * (i * n + k);
-  const T *ab = p.doubles[2] + 2 * (i * n + j), *a = p.singles[0] + 2 * i, *b = p.singles[1] + 2 * j;
-  return (a[0] * bc[0] + b[0] * ac[0] + ab[0] * c[0]) + (a[1] * bc[1] + b[1] * ac[1] + ab[1] * c[1]);
+  const T* ab = p.doubles[2] + 2 * (i * n + j);
+  const T *a = p.singles[0] + 2 * i, *b = p.singles[1] + 2 * j;
+  return (a[0] * bc[0] + b[0] * ac[0] + ab[0] * c[0]) +
+         (a[1] * bc[1] + b[1] * ac[1] + ab[1] * c[1]);
 }
 
 // Takes the six orders of each i >= j >= k together. Sums of more than a row are in float64.
@@ -160,7 +163,8 @@ void pass_over(const Pass<T> p) {
         for (; k < stop && holes.active[k] == active; ++k) {
           const int orders[6][3] = {{i, j, k}, {j, k, i}, {k, i, j},
                                     {i, k, j}, {j, i, k}, {k, j, i}};
-          const Vec<T> gap = particles - (holes.energies[i] + holes.energies[j] + holes.energies[k]);
+          const T* levels = holes.energies;
+          const Vec<T> gap = particles - (levels[i] + levels[j] + levels[k]);
           const Vec<T> square = gap * gap, g = kept * gap * square / (square * square + floor);
           int at[6];
           Vec<T> given[6], energy{};

@@ -25,6 +25,8 @@ Words = NDArray[np.int64]
 
 CELL = 8
 """Back ends work best where `weights` is zero, or not, for whole runs of so many `c`."""
+WIDEST_BLOCK = 32
+"""The most values of `c` in a block on a GPU: one for each thread of a warp."""
 OTHERS = ((1, 2), (0, 2), (0, 1))
 """For each tile, the other two."""
 
@@ -154,13 +156,17 @@ def working_bytes(
 
     `holes` and `orbitals` are counted by irrep, and `tile` is the size of the largest tile.
     """
-    o, n, g = sum(holes), sum(orbitals), len(holes)
-    depth = (n + n_active + (n if n_active else 0) // 2) / g
+    o, depth = sum(holes), max(orbitals) + max(holes)
+    block = o * o * max(holes)  # the triples of one (a, b, c)
+    tables = 8 * (15 * (2 * tile * tile * o + tile * o * o) + 3 * tile**3 + 9 * n_active**4)
     if threads is None:
-        elements = max(room, n_active**2 * o**3 / g)
-        packed = 3 * tile * o * depth * (o / g + 2 * CELL / g) + 3 * tile * o * o
-        return int(elements * (6 * itemsize + (40 * g if n_active else 0)) + 2 * itemsize * packed)
+        a, c = min(max(CELL, n_active), tile), min(WIDEST_BLOCK, tile)
+        count = min(room // max(o**3 if n_active else block, 1), a * a * c)
+        dense = 8 * o**3 * (2 + max(1, 3 * n_active / o)) if n_active else 0
+        each = 6 * itemsize * block + 8 * (o + 1) ** 3 / 6 + dense
+        rows = 2 * o * a * (a + 2 * c) + o * o * (2 * a + c)
+        return int(max(count, n_active**2, 1) * each + rows * (16 + itemsize * depth) + tables)
     vector = 64  # bytes, at most
-    packed = (2 * tile * itemsize + vector) * o * o * depth / g + 4 * tile * o * depth * vector / g
-    blocks = max(2 * n_active**2, threads * max(2 * n_active, 1)) * o * o * max(holes)
-    return int(packed + vector * (4 * tile * o * o + blocks))
+    packed = max(holes) * depth * (2 * o * (tile * itemsize + vector) + 4 * tile * vector)
+    blocks = max(2 * n_active**2, threads * max(2 * n_active, 1)) * block
+    return packed + vector * (4 * tile * o * o + blocks) + tables

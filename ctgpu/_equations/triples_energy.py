@@ -36,7 +36,8 @@ from ctgpu._equations.precision import DOUBLE
 from ctgpu._equations.triples_batches import Batch, batches, share
 from ctgpu._equations.triples_plans import Pair, TriplesPlans
 from ctgpu._reference.problem import Problem
-from ctgpu._theory.triples import DAMPING, MOST_ACTIVE, cumulant_terms, koopmans
+from ctgpu._theory.koopmans import DAMPING
+from ctgpu._theory.triples import MOST_ACTIVE, cumulant_terms, koopmans
 
 _Stored = tuple[Block, Array]
 

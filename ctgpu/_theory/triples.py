@@ -16,15 +16,12 @@ from ctgpu._engine.spaces import Space
 from ctgpu._engine.tensors import Record, Tensor
 from ctgpu._engine.terms import Intermediate, Recast, Sum
 from ctgpu._engine.tiling import Seat
+from ctgpu._theory.koopmans import LEAST_FILLING, koopmans_matrices
 from ctgpu._theory.operators import Amplitudes, Operator
 from ctgpu._theory.orbitals import Orbitals
 
 MOST_ACTIVE = 4
 """Triples with more active labels mostly repeat lower excitations, and are left out."""
-DAMPING = 0.2
-"""In hartree: `g(Δ) = Δ³ / (Δ⁴ + DAMPING⁴)` stands for `1 / Δ`."""
-LEAST_FILLING = 1e-7
-"""An active orbital with a smaller ν is no hole, and with a smaller η no particle."""
 
 
 class Koopmans(NamedTuple):
@@ -44,19 +41,18 @@ def koopmans(
     f: Real, v: Real, cumulant: Real, nu: Real, irreps: Index
 ) -> tuple[Koopmans, Koopmans]:
     """The holes and the particles, from dense arrays over the active orbitals: (T1)."""
-    kappa = np.tensordot(v, cumulant, ((1, 2, 3), (1, 2, 3)))
 
-    def states(m: Real, sign: float) -> Koopmans:
-        k = f * (m[:, None] + m) / 2 + sign * (kappa + kappa.T) / 4
+    def states(k: Real, m: Real) -> Koopmans:
         energies, turn, dual = np.zeros(len(m)), np.zeros(k.shape), np.zeros(k.shape)
         for h in np.unique(irreps):
             kept = np.flatnonzero((irreps == h) & (m >= LEAST_FILLING))
             square, root = np.ix_(kept, kept), np.sqrt(m[kept, None])
-            energies[kept], vectors = np.linalg.eigh(k[square] / root / root.T)
+            energies[kept], vectors = np.linalg.eigh(k[square])
             turn[square], dual[square] = vectors * root, vectors / root
         return Koopmans(energies, turn, dual)
 
-    return states(nu, 1.0), states(1 - nu, -1.0)
+    holes, particles = koopmans_matrices(f, v, cumulant, nu)
+    return states(holes, nu), states(particles, 1 - nu)
 
 
 class ActiveTurns(Record):

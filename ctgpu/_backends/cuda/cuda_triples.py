@@ -14,7 +14,15 @@ from ctgpu._backends.base import Array
 from ctgpu._backends.cuda.device import Device
 from ctgpu._backends.cuda.kernels import THREADS
 from ctgpu._backends.cuda.matrix_products import ProductForm
-from ctgpu._backends.triples_op import CELL, OTHERS, BoxSums, TriplesBox, Words, couple
+from ctgpu._backends.triples_op import (
+    CELL,
+    OTHERS,
+    WIDEST_BLOCK,
+    BoxSums,
+    TriplesBox,
+    Words,
+    couple,
+)
 from ctgpu._backends.triples_words import BoxWords
 
 _Spans = tuple[slice, ...]
@@ -36,9 +44,9 @@ _MOST_THREAD_BLOCKS = 8192
 def _blocks(box: TriplesBox) -> Iterator[_Spans]:
     """Parts of the box that fit in its `room`, cut down to where they have weights."""
     irreps, shape = box.holes.irreps, box.weights.shape
-    dense = len(irreps) ** 3  # as X and Y are, for the couplings
-    each = dense if box.couplings else dense / len(box.segments[2][0].depths)
-    widths = list(map(min, shape, (CELL, CELL, _WARP)))
+    # For the couplings, X and Y are dense.
+    each = len(irreps) ** 2 * (len(irreps) if box.couplings else np.bincount(irreps).max())
+    widths = list(map(min, shape, (CELL, CELL, WIDEST_BLOCK)))
     widths[: box.coupled] = shape[: box.coupled]
     while prod(widths) * each > box.room and prod(widths[box.coupled :]) > 1:
         axis = max(range(box.coupled, 3), key=lambda k: widths[k] if k < 2 else widths[k] / CELL)

@@ -3,6 +3,7 @@
 import pytest
 
 from ctgpu._equations.precision import SINGLE, Precision
+from ctgpu._equations.triples_plans import triples_cost
 from tests.theory.test_triples import assert_same, prepared, summed
 
 
@@ -11,10 +12,7 @@ from tests.theory.test_triples import assert_same, prepared, summed
     [
         "two irreps",
         "a determinant",
-        *(
-            pytest.param(x, marks=pytest.mark.thorough)
-            for x in ("four irreps", "no virtual", "wide")
-        ),
+        *(pytest.param(x, marks=pytest.mark.thorough) for x in ("no core", "no virtual")),
     ],
 )
 def test_the_kernels_match_their_twin(shape, backend):
@@ -31,3 +29,12 @@ def test_single_precision_with_staged_tiles_in_small_blocks(backend, gpu, monkey
     assert gpu.counts["triples_pack_float32"] == blocks
     assert gpu.counts["sgemm"] >= 3 * blocks
     assert not gpu.counts["sgemm in TF32"]
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("shape", ["four irreps", "wide"])
+def test_the_planned_memory_is_enough_and_not_far_too_much(shape, backend, gpu):
+    triples = prepared(shape, backend)
+    gpu.peak, before = gpu.live, gpu.live - 8 * triples.plans.factors.chunks[0].size
+    assert_same(summed(triples), shape)
+    assert 0.3 < (gpu.peak - before) / triples_cost(triples.plans.plans, None).peak <= 1
