@@ -26,6 +26,7 @@ from ctgpu._molecule.description import basis_name, describe, reference_name
 from ctgpu._molecule.partition import check_against, core_size, irrep_names
 from ctgpu._molecule.recipe import Irreps, Recipe
 from ctgpu._options import Keywords, Options
+from ctgpu._reference.eri.fine_fit import is_rule
 from ctgpu._reference.sharing import require_same
 from ctgpu._scan import store
 from ctgpu._scan.constants import reduced_mass
@@ -91,7 +92,10 @@ def scan(
     with ranks.checked_together(options.get("comm")):
         parsed = Options.parse(options)
         chosen = {x.name: own[x.name] for x in fields(Recipe) if x.name in own}
-        recipe = Recipe(**chosen | {"density_fit": parsed.density_fit})
+        chosen["density_fit"] = parsed.density_fit
+        if is_rule(parsed.density_fit):  # the reference's usual fit is too coarse for the solve
+            chosen["density_fit"], parsed = True, replace(parsed, density_fit="fine")
+        recipe = Recipe(**chosen)
         require_molecule(mol)
         require_room(mol, 8 if mol.symmetry else 1, recipe.n_active, parsed)
         planned = Scan(lay_out(mol, geometries, bond, distances), recipe, parsed, _Warner())
