@@ -4,6 +4,7 @@ A page's `python` and `sh` blocks run in order, in a folder that has only `examp
 ones share their variables. A comment on the line before a block changes that:
 
 <!-- not run -->   the block is left out
+<!-- long -->      the block, with its output, is left to the slow tests
 <!-- output -->    the block's lines are among those that the last block printed
 """
 
@@ -19,7 +20,7 @@ import pytest
 from docs import tables
 
 ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^(?:<!-- (not run|output) -->\n+)?```(\w*)\n(.*?)^```$", re.M | re.S)
+BLOCK = re.compile(r"^(?:<!-- (not run|long|output) -->\n+)?```(\w*)\n(.*?)^```$", re.M | re.S)
 DECIMAL = re.compile(r"-?\d+\.\d+")
 
 
@@ -44,11 +45,13 @@ def agree(shown, printed):
     )
 
 
-def run_page(text, capsys):
+def run_page(text, capsys, long=False):
     """Returns how many blocks ran."""
     variables, printed, count = {"__name__": "__main__"}, "", 0
     for mark, language, code in BLOCK.findall(text):
-        if mark == "output":
+        if mark == "long":
+            mark, printed = "" if long else mark, None
+        if mark == "output" and printed is not None:
             for line in filter(str.strip, code.splitlines()):
                 assert any(agree(line, x) for x in printed.splitlines()), f"{line}\nin\n{printed}"
         elif not mark and language == "sh":
@@ -83,6 +86,12 @@ def test_the_manual_is_short():
     pages = {"README.md", *re.findall(r"\]\(([^)#]+\.md)", listed)}
     assert len(pages) > 10
     assert sum(len((ROOT / page).read_text("utf-8").split()) for page in pages) < 15_000
+
+
+@pytest.mark.slow
+def test_the_long_steps_of_the_tutorial_run(capsys):
+    text = (ROOT / "docs/tutorial.md").read_text("utf-8")
+    assert run_page(text, capsys, long=True) > text.count("<!-- long -->") > 0
 
 
 @pytest.mark.parametrize(

@@ -1,16 +1,15 @@
-"""The states of a reference: how many, their spins and irreps, and the dipoles between them."""
+"""The states of a reference: how many, and their spins and irreps."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from pyscf.fci import direct_spin1, spin_op
+from pyscf.fci import spin_op
 from pyscf.mcscf import casci
 
 from ctgpu._arrays import Index, Real
 from ctgpu._errors import InputError
-from ctgpu._reference.adapters.from_pyscf import _point_group
 from ctgpu._reference.adapters.pyscf_states import _roots, cas_states
 from ctgpu._reference.ci.strings import determinant_irreps
 from ctgpu._reference.ci.wavefunction import CIStates, State
@@ -19,15 +18,6 @@ from ctgpu._reference.symmetry import PointGroup, adapt, is_diagonal
 
 _PURE = 1e-3
 """How far from a whole multiplicity, or from full weight in one irrep, a labelled state may be."""
-
-
-class Character(NamedTuple):
-    """What a table of states shows of one. `None` stands for what the reference cannot tell."""
-
-    irrep: str | None = None
-    multiplicity: int | None = None
-    dipole_strength: float | None = None
-    """`|<origin|r|state>|²` in atomic units."""
 
 
 def state_weights(source: Any) -> tuple[float, ...]:
@@ -59,33 +49,6 @@ def _ci_state(mc: Any, root: int) -> State | None:
     return wavefunction.states[0] if isinstance(wavefunction, CIStates) else None
 
 
-def characters(source: Any, origin: int) -> list[Character]:
-    """The character of each state, with its transition dipole from the state `origin`."""
-    states, active, dipoles = ci_states(source), None, None
-    if isinstance(source, Reference):
-        n, names = source.ncas, tuple(map(str, range(8)))
-        orbsym = None if source.orbsym is None else source.orbsym[source.ncore :][:n]
-    else:
-        n, mol = source.ncas, source.mol
-        active = np.asarray(source.mo_coeff)[:, source.ncore :][:, :n]
-        is_molecule = bool(mol.natm) and mol.nao == len(active)
-        if is_molecule:
-            dipoles = active.T @ mol.intor_symmetric("int1e_r") @ active
-        group = _point_group(mol if is_molecule else None)
-        orbsym = orbital_irreps(group, active, source._scf.get_ovlp()) if group else None
-        names = group.irrep_names if group else ()
-    spins = [multiplicity_of(state, n) if state else None for state in states]
-    found = []
-    for k, state in enumerate(states):
-        irrep = None if state is None or orbsym is None else symmetry_of(state, orbsym)
-        strength = None
-        if dipoles is not None and k != origin:
-            forbidden = None not in (spins[k], spins[origin]) and spins[k] != spins[origin]
-            strength = _dipole_strength(states[origin], state, dipoles, forbidden)
-        found.append(Character(None if irrep is None else names[irrep], spins[k], strength))
-    return found
-
-
 def orbital_irreps(group: PointGroup, orbitals: Real, metric: Real) -> Index | None:
     """The irrep of each orbital, if each has one."""
     matrices = []
@@ -110,17 +73,3 @@ def multiplicity_of(state: State, n_orbitals: int) -> int | None:
         return abs(state.n_electrons[0] - state.n_electrons[1]) + 1
     value = spin_op.spin_square0(state.ci, n_orbitals, state.n_electrons)[1]
     return round(value) if abs(value - round(value)) < _PURE else None
-
-
-def _dipole_strength(
-    bra: State | None, ket: State | None, dipoles: Real, forbidden: bool
-) -> float | None:
-    if bra is None or ket is None or sum(bra.n_electrons) != sum(ket.n_electrons):
-        return None
-    if forbidden:
-        return 0.0
-    if bra.n_electrons != ket.n_electrons:
-        return None
-    # The states are orthogonal, so neither the core nor the nuclei contribute.
-    density = direct_spin1.trans_rdm1(bra.ci, ket.ci, dipoles.shape[1], bra.n_electrons)
-    return float((np.tensordot(dipoles, density, 2) ** 2).sum())
