@@ -16,7 +16,8 @@ PAGE = Path(__file__).with_name("interface.md")
 
 def _table(header: str, rows: list[tuple[str, ...]]) -> str:
     rule = "|" + "---|" * len(rows[0])
-    return "\n".join([header, rule, *("| " + " | ".join(row) + " |" for row in rows)])
+    cells = ([cell.replace("|", r"\|") for cell in row] for row in rows)
+    return "\n".join([header, rule, *("| " + " | ".join(row) + " |" for row in cells)])
 
 
 def options() -> str:

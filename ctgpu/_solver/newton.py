@@ -41,6 +41,8 @@ _SERIES_ERROR = 0.05
 """What a series may leave out, relative to the residual that is expected of it."""
 _FINAL_ERROR = 0.1
 """The same for the series that gives the answer, relative to the tolerance."""
+_LENDING_RATE = _FORCING
+"""A step is taken to be the last but one if this factor would bring it below the tolerance."""
 _RADIUS = 0.5
 """The most that one step may change any amplitude."""
 _SETBACK = 2.0
@@ -205,7 +207,7 @@ class Newton:
         eq, final = self.equations, _FINAL_ERROR * self.tolerance
         strict = expected < (3 if self.tail or not self.easy else 1) * self.tolerance
         # The series before the last is made long enough to lend it its late terms.
-        lends = self.easy and _FORCING * expected < self.tolerance
+        lends = self.easy and _LENDING_RATE * expected < self.tolerance
         tolerance = final if strict or lends else _SERIES_ERROR * expected
         while True:
             eq.begin(y)
