@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -132,7 +133,9 @@ def _new_fit(molecule: Any, basis: Any) -> Fit:
     mol = molecule.copy(deep=False)
     mol.verbose = 0
     try:
-        auxbasis = df.make_auxbasis(mol, mp2fit=True) if basis is True else basis
+        with warnings.catch_warnings():  # where a set lacks an element, PySCF suggests a package
+            warnings.filterwarnings("ignore", "Basis may be available")
+            auxbasis = df.make_auxbasis(mol, mp2fit=True) if basis is True else basis
         auxbasis = fine_basis(mol) if is_rule(basis) else auxbasis
         auxmol = df.make_auxmol(mol, auxbasis)
     except (KeyError, RuntimeError, TypeError, ValueError) as error:
