@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from html import escape
 from math import isfinite
 from typing import Any, NamedTuple
@@ -254,6 +256,7 @@ class Result:
             found.append({"from": holes, "to": particles, "value": value, "numbers": shown})
         return found
 
+    @cached_property
     def _view(self) -> dict[str, Any]:
         """The orbitals and the states. Excitations are from the state that `lowest_state` picks."""
         view: dict[str, Any] = {
@@ -303,7 +306,7 @@ class Result:
             "method": details.method,
             "orbitals": details.spaces,
             "natural_occupations": occupations.tolist(),
-            **self._view(),
+            **deepcopy(self._view),
             "directions": [kept._asdict() for kept in details.kept],
             "largest_amplitudes": self._largest_amplitudes(),
             "solves": [solve and solve._as_dict() for solve in details.solves],

@@ -145,7 +145,9 @@ def _dipole(result: Data) -> list[str]:
 def _energies(result: Data) -> list[str]:
     rows = [("reference", result["e_ref"]), ("correlation", result["e_corr"])]
     if result["method"]["relax"]:
-        rows.append(("L-CTSD(Q)" if "triples" in result["parts"] else "unrelaxed", result["e_unrelaxed"]))
+        rows.append(
+            ("L-CTSD(Q)" if "triples" in result["parts"] else "unrelaxed", result["e_unrelaxed"])
+        )
     rows.append(("total", result["e_tot"]))
     lines = [f"  {f'E({label})':<15}{energy:18.8f} Eh" for label, energy in rows]
     lines[2:2] = _parts(result)
@@ -168,7 +170,7 @@ def _states(result: Data) -> list[str]:
             "energy": "FAILED" if state["energy"] is None else f"{state['energy']:.8f}",
             "leading": _configurations(state, 2) or None,
         }
-        for state in sorted(result["states"], key=lambda x: (x["energy"] is None, x["energy"] or 0))
+        for state in sorted(result["states"], key=lambda x: round(x["energy"] or math.inf, 6))
     ]
     columns = [
         ("root", "state", "{:>5}", ""),

@@ -5,6 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
+import click
 import numpy as np
 
 from ctgpu._errors import InputError
@@ -44,6 +45,9 @@ def with_stated(given: dict[str, Any]) -> dict[str, Any]:
         dropped |= {"states", "state_symmetry", "root"}
     if "preset" in given and "density_fit" not in stated | given:  # it fits the reference
         changed.add("density_fit")
+    context = click.get_current_context(silent=True)
+    if context is not None and context.command.name not in ("run", "orbitals"):
+        dropped.add("casscf")  # where atoms move, the orbitals must follow
     if dropped or changed & {"casscf", "ecp", "x2c", "density_fit", "auxbasis"}:
         dropped.add("stated_energies")
     merged = {name: value for name, value in stated.items() if name not in dropped} | given

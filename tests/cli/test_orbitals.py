@@ -96,6 +96,7 @@ def test_flags_win_over_what_a_file_states(shell):
     larger = shell.json("run a.molden --cas 2 4")
     assert larger["e_ref"] == pytest.approx(shell.json("run h2.xyz -b 6-31g --cas 2 4")["e_ref"])
     assert shell.json("run a.molden --spin 2 --dry-run")["reference"]["spin"] == 2
+    assert "CASSCF(2e, 2o)" in shell("optimize a.molden --dry-run").stdout
 
 
 def test_the_listed_numbers_are_those_that_active_takes(shell):

@@ -4,6 +4,7 @@ import gc
 import pickle
 import weakref
 from functools import cache
+from math import comb
 
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ from ctgpu._files.isosurface import lobes_layer
 from ctgpu._files.orbital_sheet import draw_orbitals
 from ctgpu._reference.ci.wavefunction import State
 from ctgpu._reference.view.composition import FreeAtoms
-from ctgpu._reference.view.configurations import leading_configurations
+from ctgpu._reference.view.configurations import _squares, leading_configurations
 from ctgpu._reference.view.portrait import portrait_of
 
 FORMALDEHYDE = "C 0 0 -0.603; O 0 0 0.605; H 0 0.935 -1.182; H 0 -0.935 -1.182"
@@ -96,6 +97,15 @@ def test_configurations_do_not_depend_on_the_orbitals_given():
     texts, weights = zip(*leading_configurations(turned, turn.T), strict=True)
     assert texts == ("220", "022")
     assert weights == pytest.approx([state.ci[0, 0] ** 2, state.ci[2, 2] ** 2])
+
+
+@pytest.mark.parametrize("electrons", [(3, 2), (4, 0), (6, 3)])
+def test_a_ci_vector_is_turned_as_pyscf_turns_it(electrons):
+    random = np.random.default_rng(3)
+    ci = random.standard_normal([comb(6, n) for n in electrons])
+    turn = np.linalg.qr(random.standard_normal((6, 6)))[0]
+    expected = fci.addons.transform_ci(ci, electrons, turn) ** 2
+    assert _squares(State(ci, electrons), turn) == pytest.approx(expected, abs=1e-10)
 
 
 def test_the_dipoles_between_states():

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
-from pyscf import fci
+from pyscf.fci import cistring
 
 from ctgpu._arrays import Index, Real
 from ctgpu._reference.ci.strings import occupied_lists
@@ -53,8 +54,8 @@ def excitation_name(
 def _by_weight(state: State, rotation: Real) -> tuple[Index, Real]:
     """The occupations of each configuration, and its weight, from the largest."""
     n = len(rotation)
-    squares = fci.addons.transform_ci(state.ci, state.n_electrons, rotation).ravel() ** 2
-    largest = np.argsort(-squares)[:_DETERMINANTS]
+    squares = _squares(state, rotation).ravel()
+    largest = np.argpartition(-squares, min(_DETERMINANTS, len(squares) - 1))[:_DETERMINANTS]
     occupations = np.zeros((len(largest), n), dtype=np.intp)
     for strings, count in zip(divmod(largest, state.ci.shape[1]), state.n_electrons, strict=True):
         occupations[np.arange(len(largest))[:, None], occupied_lists(n, count)[strings]] += 1
@@ -62,3 +63,29 @@ def _by_weight(state: State, rotation: Real) -> tuple[Index, Real]:
     weights = np.bincount(which.ravel(), squares[largest]).astype(np.float64)
     order = np.argsort(-weights.round(6), kind="stable")
     return distinct[order], weights[order]
+
+
+def _squares(state: State, rotation: Real) -> Real:
+    """The squared CI coefficients over the columns of `rotation`.
+
+    It is taken apart into turns of two orbitals, each of which mixes pairs of strings. That is far
+    quicker than a determinant for every pair of strings. The signs that remain do not matter.
+    """
+    u, turns = rotation.copy(), []
+    for p, q in combinations(range(len(u)), 2):
+        if abs(u[q, p]) > 1e-9:
+            cos, sin = u[[p, q], p] / np.hypot(u[p, p], u[q, p])
+            u[[p, q]] = np.array([[cos, sin], [-sin, cos]]) @ u[[p, q]]
+            turns.append((p, q, cos, sin))
+    ci = state.ci.copy()
+    for count in state.n_electrons:
+        strings = cistring.make_strings(range(len(u)), count)
+        for p, q, cos, sin in turns:
+            pair, between = (1 << p) | (1 << q), (1 << q) - (2 << p)
+            with_p = np.flatnonzero(strings & pair == 1 << p)
+            with_q = np.searchsorted(strings, strings[with_p] ^ pair)
+            signed = np.where(np.bitwise_count(strings[with_p] & between) % 2, -sin, sin)[:, None]
+            a, b = ci[with_p], ci[with_q]
+            ci[with_p], ci[with_q] = cos * a + signed * b, cos * b - signed * a
+        ci = np.ascontiguousarray(ci.T)
+    return ci**2
