@@ -18,7 +18,13 @@ from ctgpu._equations.slabs import FittedVirtuals
 from ctgpu._equations.system import Equations
 from ctgpu._errors import CTWarning
 from ctgpu._gradient.active_bars import ActiveBars
-from ctgpu._gradient.coverage import UncoveredError, density_obstacle, mean_field_of, obstacle
+from ctgpu._gradient.coverage import (
+    UncoveredError,
+    density_obstacle,
+    mean_field_of,
+    obstacle,
+    require_molecular,
+)
 from ctgpu._gradient.exact_forces import ExactDensity, Separable
 from ctgpu._gradient.fitted_forces import FittedDensity, WorkingFactors, fitting_molecule
 from ctgpu._gradient.footprint import require_memory
@@ -99,8 +105,8 @@ class _Differentiation:
                 warnings.simplefilter("ignore", CTWarning)  # the solve has given them
                 self.source = pyscf_source(self.reference, None)
                 root = options.root if isinstance(options.root, int | np.integer) else 0
-                if self.with_gradient and self.source.orbitals.shape != self.source.metric.shape:
-                    raise UncoveredError("the reference has dropped dependent basis functions")
+                if self.with_gradient:
+                    require_molecular(self.source)
                 require_memory(equations, problem, options)
                 response = Response(self.source, problem, int(root))
                 correlated = self._density_of(problem, equations)

@@ -6,6 +6,7 @@ from inspect import getattr_static
 from typing import Any
 
 import numpy as np
+from pyscf import lib
 from pyscf.fci import direct_spin1, selected_ci
 from pyscf.mcscf import casci, mc1step
 from pyscf.mcscf.addons import StateAverageFCISolver
@@ -13,6 +14,8 @@ from pyscf.scf import hf
 
 from ctgpu._errors import InputError, is_integer
 from ctgpu._options import Options
+from ctgpu._reference.eri.repulsion import Fitted, Stored
+from ctgpu._reference.source import RawReference
 
 _REPLACED = ("get_hcore", "get_ovlp", "energy_nuc", "get_veff", "get_jk", "ao2mo")
 _OF_PYSCF = ("pyscf.scf.", "pyscf.df.", "pyscf.x2c.", "pyscf.mcscf.", "pyscf.soscf.")
@@ -80,3 +83,18 @@ def obstacle(reference: Any, options: Options) -> str:
     if x2c is not None and (x2c.approx.lower() != "1e" or x2c.basis is not None):
         return "only the default form of X2C is differentiated"
     return ""
+
+
+def require_molecular(source: RawReference) -> None:
+    """The derivative integrals are the molecule's, so the reference's own must be too."""
+    mol, repulsion = source.mol, source.repulsion
+    stale = mol is None
+    if not stale and isinstance(repulsion, Stored):
+        row = mol.intor("int2e", aosym="s2kl", shls_slice=(0, 1, 0, 1, *(0, mol.nbas) * 2))[0, 0]
+        stale = not np.allclose(lib.unpack_row(repulsion.eri, 0), row, rtol=0, atol=1e-8)
+    elif not stale and isinstance(repulsion, Fitted) and (fit := repulsion.with_df.auxmol):
+        stale = not np.array_equal(fit.atom_coords(), mol.atom_coords())
+    if stale:
+        raise UncoveredError("the reference's two-electron integrals are not its molecule's")
+    if source.orbitals.shape != source.metric.shape:
+        raise UncoveredError("the reference has dropped linearly dependent basis functions")

@@ -35,6 +35,7 @@ _CANONICAL = 1e-5
 _FLOOR = 0.02
 """The smallest denominator of the preconditioner, in hartree."""
 _RESTART, _CYCLES = 150, 6
+_LINEAR = "; a linear group holds the x and y orbitals alike, which C2v or D2h would not"
 
 
 class Mixture(NamedTuple):
@@ -90,7 +91,10 @@ class Response:
         self.error = error = max(map(largest, errors))
         """How far the reference is from converged."""
         if error > _STATIONARY:
-            raise UncoveredError(f"the reference is not stationary (its gradient is {error:.1e})")
+            hint = _LINEAR * (source.mol is not None and source.mol.groupname in ("Coov", "Dooh"))
+            raise UncoveredError(
+                f"the reference is not stationary (its gradient is {error:.1e}{hint})"
+            )
         self.canonical = self._canonical()
 
     # The reference

@@ -177,6 +177,10 @@ def test_what_shows_only_later_is_refused_too():
         pytest.raises(UncoveredError, match="stationary"),
     ):
         derivatives(mean_field(WATER, "sto-3g").run(max_cycle=1), parsed())
+    model = mean_field(WATER, "sto-3g")
+    model._eri = 0.99 * mf._eri
+    with pytest.raises(UncoveredError, match="not its molecule's"):
+        derivatives(model.run(), parsed())
     with pytest.MonkeyPatch.context() as patch, pytest.raises(UncoveredError, match="MB more"):
         patch.setattr("ctgpu._gradient.footprint._TERMS", 10**6)
         derivatives(mf, parsed(max_memory=500))
