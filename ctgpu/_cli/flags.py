@@ -83,7 +83,8 @@ REFERENCE = [
 FITTING = [
     _flag("--density-fit/--no-density-fit", "density_fit",
           help="Fit the integrals, in the reference too."),
-    _flag("--auxbasis", metavar="NAME", help="--density-fit with this auxiliary basis."),
+    _flag("--auxbasis", metavar="NAME",
+          help="--density-fit with this auxiliary basis; or fine, for a large one in the solve."),
 ]
 
 _ELSEWHERE = ("preset", "backend", "max_memory", "verbose")

@@ -21,6 +21,7 @@ from ctgpu._molecule.partition import Start, irrep_names
 from ctgpu._molecule.recipe import Recipe
 from ctgpu._options import Options
 from ctgpu._reference.auxiliary import auxiliary_basis
+from ctgpu._reference.eri.fine_fit import fine_basis, is_rule
 from ctgpu._reference.frozen import Frozen, frozen_columns, settle
 
 
@@ -141,6 +142,8 @@ class Spaces:
         mol, wanted = self.start.mf.mol, self.options.density_fit
         if not wanted or not mol.natm:
             return 0
+        if is_rule(wanted):
+            return int(df.make_auxmol(mol, fine_basis(mol)).nao)
         if wanted is True and (own := vars(self.start.mf).get("with_df")):
             return int(own.get_naoaux())
         basis = (

@@ -25,6 +25,7 @@ from ctgpu._molecule.partition import core_size, irrep_names
 from ctgpu._molecule.recipe import Recipe
 from ctgpu._molecule.state import charge_and_spin
 from ctgpu._options import DECLARED, PRESETS, Options
+from ctgpu._reference.eri.fine_fit import is_rule
 
 Given = dict[str, Any]
 """The flags that the user gave, by their Python names."""
@@ -35,8 +36,10 @@ _DETAILS = {"avas_threshold": "avas", "auto_cas_threshold": "auto_cas", "max_act
 def options(given: Given, comm: Any) -> Options:
     """The options of the solve."""
     chosen = {name: given[name] for name in DECLARED if name in given}
-    if "auxbasis" in given:
-        chosen["density_fit"] = _fit(given)
+    if is_rule(fit := _fit(given)):
+        chosen["density_fit"] = "fine"  # the reference's own fit is then not the user's choice
+    elif "auxbasis" in given:
+        chosen["density_fit"] = fit
     if "no_natural_virtuals" in given:
         chosen["natural_virtuals"] = False
     if isinstance(given.get("root"), int) and given["root"] >= recipe(given, True).states:
@@ -50,11 +53,12 @@ def recipe(given: Given, casscf: bool) -> Recipe:
     for name, needed in _DETAILS.items():
         if name in given and needed not in given:
             raise InputError(f"`{name}` needs `{needed}`")
-    return Recipe(**{"casscf": casscf, **chosen, "density_fit": _fit(given) or None})
+    fit = True if is_rule(_fit(given)) else _fit(given) or None
+    return Recipe(**{"casscf": casscf, **chosen, "density_fit": fit})
 
 
 def _fit(given: Given) -> bool | str | None:
-    """The reference is fitted whenever the solve is, and the solve then takes over its fit."""
+    """The reference is fitted whenever the solve is: under a rule, by PySCF's default."""
     if "auxbasis" in given and given.get("density_fit") is False:
         raise InputError("--auxbasis and --no-density-fit contradict each other; give one")
     offered = PRESETS.get(given.get("preset", ""), {}).get("density_fit")

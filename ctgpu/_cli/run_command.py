@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,8 @@ from ctgpu._result import Result
 def run_single(given: Given, terminal: Terminal, comm: Any) -> int:
     """Compute and print one energy, or a table of states."""
     options, kind = request.options(given, comm), inputs.kind_of(given["file"])
+    if kind == inputs.FCIDUMP:  # which refuses the flags, so that only a preset can ask for a fit
+        options = replace(options, density_fit=None)
     states = request.recipe(given, casscf=True).states
     each = is_each(options) and states > 1
     if each and "write_fcidump" in given:

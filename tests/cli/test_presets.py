@@ -37,14 +37,16 @@ def test_a_flag_changes_its_own_option_alone(flags, name, value):
     )
     changed = {key for key, own in vars(options).items() if own != getattr(preset, key)}
     assert (changed - {"relax"}, getattr(options, name)) == ({name}, value)
-    assert recipe.density_fit == (options.density_fit or None)
+    assert recipe.density_fit == {"fine": True, False: None}.get(*2 * [options.density_fit])
 
 
-def test_the_reference_and_the_solve_share_one_fit(shell):
+@pytest.mark.parametrize(("flag", "fit"), [("--density-fit", True), ("--auxbasis fine", "fine")])
+def test_the_reference_is_fitted_with_the_solve(shell, flag, fit):
     mf = gto.M(atom="h2.xyz", basis="cc-pvdz", verbose=0).RHF().density_fit().run(conv_tol=1e-11)
-    found = shell.json("run h2.xyz -b cc-pvdz --preset quick")
+    found = shell.json(f"run h2.xyz -b cc-pvdz {flag}")
     assert found["e_ref"] == pytest.approx(mf.e_tot, abs=1e-9)
-    assert found["e_tot"] == pytest.approx(ctgpu.solve(mf, preset="quick").e_tot, abs=1e-7)
+    assert found["e_tot"] == pytest.approx(ctgpu.solve(mf, density_fit=fit).e_tot, abs=1e-7)
+    assert shell.json(f"run h2.xyz -b cc-pvdz {flag} --dry-run")["estimate"]
 
 
 def test_a_preset_yields_to_a_file_without_atoms(shell):
