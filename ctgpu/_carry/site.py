@@ -97,7 +97,12 @@ class Site:
     @property
     def energies(self) -> list[float]:
         """Of each state."""
-        return np.ravel(getattr(self.reference, "e_states", self.reference.e_tot)).tolist()
+        found = self.reference.e_states if self._is_average else self.reference.e_tot
+        return np.ravel(found).tolist()
+
+    @property
+    def _is_average(self) -> bool:
+        return isinstance(self.reference, addons.StateAverageMCSCFSolver)
 
     @property
     def spin(self) -> int:
@@ -195,7 +200,7 @@ class Site:
             n_core=len(self.spaces[0]),
             states=self.states,
             energies=self.energies,
-            averaged=isinstance(self.reference, addons.StateAverageMCSCFSolver),
+            averaged=self._is_average,
             frozen=None if self.frozen is None else orbitals[:, self.frozen],
             root=self.root,
         )

@@ -106,7 +106,7 @@ def _from_energies(surface: Surface, blocks: list[Real], step: float) -> Interna
     an irrep and for each sum of two, which gives `H_ii + H_jj + 2 H_ij`."""
     lines = [[*x, *(a + b for a, b in combinations(x, 2))] for x in blocks]
     steps = [-line for line in lines[0]] + [line for block in lines for line in block]
-    rises = surface.energies(step * np.array(steps)) - surface.energy()
+    rises = surface.rises(step * np.array(steps))
     backward, *forward = np.split(rises, np.cumsum([len(x) for x in (lines[0], *lines[:-1])]))
     slopes = (forward[0] - backward)[: len(blocks[0])] / (2 * step)
     forward[0] = (forward[0] + backward) / 2

@@ -192,8 +192,14 @@ class Surface:
 
         return np.array(self._sample(displacements, self.ledger.energies, energy))
 
+    def rises(self, displacements: Real) -> Real:
+        """Those energies less the centre's, which is kept too, so that a restart repeats them."""
+        key = _key(self.site.mol.atom_coords())
+        centre = self.ledger.energies.setdefault(key, self.energy())
+        return self.energies(displacements) - centre
+
     def slopes(self, displacements: Real) -> Real | None:
-        """Likewise the `slope`. If one has none, the surface turns to differences of energies."""
+        """The `slope` at each. If one has none, the surface turns to differences of energies."""
         if self.slope() is None:
             return None
         options = _tightened(self.options, _FOR_GRADIENTS)

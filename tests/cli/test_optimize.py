@@ -140,15 +140,18 @@ def test_a_written_geometry_has_the_spin_and_the_irrep_of_its_root(shell):
 
 
 @pytest.mark.thorough
-def test_a_transition_state_has_one_imaginary_frequency(shell):
+def test_a_transition_state_has_one_imaginary_frequency(shell, monkeypatch):
     """The exchange H2 + H, with every orbital active, passes through the symmetric line."""
     Path("h3.xyz").write_text("H 0 0 0\nH 0 0 0.9\nH 0 0 -1.0\n")
-    data = shell.json("optimize h3.xyz -b sto-3g --cas 3 3 --transition-state --frequencies")
+    line = "optimize h3.xyz -b sto-3g --cas 3 3 --transition-state --frequencies"
+    data = shell.json(line)
     first, second = (bond["length"] for bond in data["bonds"])
     assert first == pytest.approx(second, abs=1e-3)
     assert data["frequencies"][0] < -1000 and data["frequencies"][1] > 0
     assert (data["goal"], data["warnings"]) == ("transition state", [])
     assert "--overwrite" in shell("optimize h3.xyz -b sto-3g --cas 3 3", code=2).stderr
+    monkeypatch.delattr(Surface, "_displaced")
+    assert shell.json(line)["frequencies"] == pytest.approx(data["frequencies"])
 
 
 @pytest.mark.thorough

@@ -117,3 +117,11 @@ def test_a_dry_run_lists_the_points_and_writes_nothing(shell):
 )
 def test_a_mistake_gets_its_cause_and_exit_code_2(shell, flags, cause):
     assert cause in shell(f"{SCAN} {flags}", 2).stderr
+
+
+@pytest.mark.thorough
+def test_overwrite_starts_afresh_whatever_the_checkpoint_holds(shell):
+    line = "scan h2.xyz --basis sto-3g --checkpoint kept.h5 --plot a.svg --distances"
+    shell(f"{line} 0.7")
+    assert "Resuming" not in shell(f"{line} 0.7 --overwrite").stderr
+    assert shell.json(f"{line} 0.8 --overwrite")["points"][0]["coordinate"] == 0.8
