@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import platform
 import traceback
+import warnings
 from dataclasses import dataclass
 from importlib import metadata
 from typing import Any
@@ -14,7 +15,7 @@ from ctgpu._backends.base import Backend
 from ctgpu._backends.select import get_backend
 from ctgpu._cli.primitive_checks import PRIMITIVES
 from ctgpu._cli.solve_checks import SOLVES
-from ctgpu._errors import BackendError, MemoryLimitError
+from ctgpu._errors import BackendError, CTWarning, MemoryLimitError
 
 CHECKS = PRIMITIVES | SOLVES
 _PACKAGES = ("ctgpu", "numpy", "scipy", "pyscf", "cupy", "cutensor", "nvidia-", "cuda-")
@@ -72,7 +73,8 @@ def attempt(name: str, backend: Backend) -> Verdict:
     """Run one of `CHECKS`."""
     compare, tolerance = CHECKS[name]
     try:
-        with backend.session():
+        with backend.session(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", CTWarning)  # advice on chemistry is beside the point
             return Verdict(name, max(deviation(*pair) for pair in compare(backend)), tolerance)
     except Exception:  # whatever went wrong belongs in the report
         return Verdict(name, np.inf, tolerance, traceback.format_exc().rstrip())

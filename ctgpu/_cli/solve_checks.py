@@ -17,6 +17,8 @@ from ctgpu._backends.base import Backend
 from ctgpu._cli.primitive_checks import Check, Pairs
 from ctgpu._driver.pipeline import estimate
 from ctgpu._errors import BackendError
+from ctgpu._gradient.analytic import derivatives
+from ctgpu._options import Options
 
 
 class _Sample(NamedTuple):
@@ -48,7 +50,7 @@ def _reference(sample: _Sample, symmetric: bool) -> Any:
         mc.fix_spin_(ss=0).kernel(mc.sort_mo_by_irrep(active))
         return mc
     given = _reference(sample, True)
-    plain = mcscf.CASCI(scf.RHF(mol.build(symmetry=False)), given.ncas, given.nelecas)
+    plain = mcscf.CASSCF(scf.RHF(mol.build(symmetry=False)), given.ncas, given.nelecas)
     plain.mo_coeff, plain.ci, plain.e_tot = np.array(given.mo_coeff), given.ci, given.e_tot
     plain.converged = True
     return plain
@@ -61,13 +63,25 @@ def _solve(sample: _Sample, symmetric: bool, name: str, **options: Any) -> Any:
 
 def _like_numpy(sample: _Sample, symmetric: bool, backend: Backend, **options: Any) -> Pairs:
     found = _solve(sample, symmetric, backend.name, **options)
-    yield found.e_corr, _solve(sample, not symmetric, "numpy", **options).e_corr
+    expected = _solve(sample, not symmetric, "numpy", **options)
+    yield found.e_corr, expected.e_corr
+    for name, part in expected.parts.items():
+        yield found.parts[name], part
 
 
 def _dipole(backend: Backend) -> Pairs:
     dipole = _reference(_SMALL, True).mol.intor("int1e_r")[2]
     found, expected = _solve(_SMALL, True, backend.name), _solve(_SMALL, False, "numpy")
     yield found.expectation(dipole), expected.expectation(dipole)
+
+
+def _gradient(backend: Backend, **options: Any) -> Pairs:
+    options |= {"frozen": _SMALL.frozen, "conv_tol": _SMALL.conv_tol}
+    found, expected = (
+        derivatives(_reference(_SMALL, symmetric), Options.parse({"backend": name, **options}))
+        for symmetric, name in ((True, backend.name), (False, "numpy"))
+    )
+    yield found.gradient, expected.gradient
 
 
 def _short_of_memory(backend: Backend) -> Pairs:
@@ -104,10 +118,15 @@ SOLVES = {
     "lean, fitted": _small(True, lean=True, density_fit=True),
     "cumulant overlaps": _small(True, overlap="cumulant"),
     "strong contraction": _small(True, contraction="strong"),
+    "triples": _small(True, triples=True),
+    "natural virtuals, exact": _small(True, natural_virtuals=1e-3),
+    "natural virtuals, fitted": _small(True, natural_virtuals=1e-3, density_fit=True, triples=True),
+    "gradient, exact": Check(_gradient, 1e-6),
+    "gradient, fitted": Check(partial(_gradient, density_fit=True, quadratic=True), 1e-6),
     "dipole moment": Check(_dipole, 1e-7),
     # TF32 in what the quadratic correction keeps would give 1e-6.
-    "large, fitted, quadratic": Check(
-        partial(_like_numpy, _LARGE, False, density_fit=True, quadratic=True), 2e-7
+    "large, fitted, triples": Check(
+        partial(_like_numpy, _LARGE, False, density_fit=True, triples=True), 2e-7
     ),
     "large, exact, streamed": Check(_short_of_memory, 2e-7),
 }

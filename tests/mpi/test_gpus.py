@@ -90,7 +90,9 @@ def under_slurm(devices):
 SOLVES = {
     "exact": solved(basis="6-31g", backend="cuda"),
     "fitted with symmetry": solved(symmetry=True, backend="auto", density_fit=True),
-    "lean and quadratic": solved(backend="cuda", density_fit=True, lean=True, quadratic=True),
+    "lean, with natural virtuals and triples": solved(
+        backend="cuda", density_fit=True, lean=True, natural_virtuals=1e-4, triples=True
+    ),
 }
 REFUSALS = {
     "one GPU": (refused(devices=1), "Ranks 0 and 1 would share the GPU", "2 ranks for 1 GPU."),

@@ -237,6 +237,7 @@ def test_a_missing_gpu_is_reported_before_any_integral():
             {"lean": True, "quadratic": True, "density_fit": True}, marks=pytest.mark.thorough
         ),
         {"contraction": "strong", "overlap": "cumulant", "singles": False},
+        {"natural_virtuals": 1e-4, "triples": True},
         {"overlap": "cumulant", "decomposition": "cu", "truncation": "paper", "relax": "once"},
     ],
     ids=lambda options: "-".join(map(str, options.values())),

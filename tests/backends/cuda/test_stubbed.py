@@ -9,7 +9,7 @@ WATER = {"molecule": "water", "basis": "cc-pvtz", "cas": [4, 10]}
 LARGE = {"molecule": "water", "basis": "cc-pvqz", "cas": [4, 4]}
 CASES = {
     "exact": WATER,
-    "quadratic": WATER | {"quadratic": True},
+    "quadratic, with triples": WATER | {"triples": True},
     "fitted, with symmetry": WATER | {"density_fit": True, "symmetry": True},
     "lean, quadratic, fitted": LARGE | {"lean": True, "quadratic": True, "density_fit": True},
     "strong": WATER | {"contraction": "strong", "overlap": "cumulant"},
