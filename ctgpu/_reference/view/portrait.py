@@ -138,7 +138,7 @@ class Portrait:
             block = np.ix_(irreps == irrep, irreps == irrep)
             rotation[block] = np.linalg.eigh(split[block])[1]
         values = np.sum(rotation * (density @ rotation), axis=0)
-        order = np.lexsort((np.abs(rotation).argmax(axis=0), irreps, -values.round(4)))
+        order = np.lexsort((np.arange(n) @ rotation**2, irreps, -values.round(4)))
         return NaturalSet(values[order], rotation[:, order], [names[x] for x in irreps[order]])
 
     def composition(self, vector: Real) -> Composition:
