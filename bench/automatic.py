@@ -10,13 +10,15 @@ from __future__ import annotations
 
 import argparse
 import json
-import subprocess
 import sys
 from math import cos, radians, sin
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from click.testing import CliRunner
 from pyscf.data import nist
+
+from ctgpu._cli.main import main as command
 
 ROOT = Path(__file__).parents[1]
 OUT = ROOT / "bench" / "out" / "automatic"
@@ -110,11 +112,7 @@ def run(name: str, molecule: Molecule, *flags: str) -> dict[str, Any]:
         *flags,
     ]
     print(name, *flags, file=sys.stderr, flush=True)
-    done = subprocess.run(
-        [sys.executable, "-m", "ctgpu", *line, "--json", "--quiet"],
-        stdout=subprocess.PIPE,
-        check=False,
-    )
+    done = CliRunner().invoke(command, [*line, "--json", "--quiet"])
     data = json.loads(done.stdout or '{"error": {"message": "no output"}}')
     saved.write_text(json.dumps(data), "utf-8")
     return data

@@ -14,6 +14,8 @@ from ctgpu._reference.atoms import core_shells
 
 # An orbital with this weight on the atoms' core shells, or off them, is of one kind.
 _PURE = 0.98
+# A core shell with more than this weight on each side of the active space has been mixed into it.
+_MIXED = 0.03
 # In hartree: levels this far apart belong to different shells.
 _SHELL_GAP = 1.0
 
@@ -109,7 +111,15 @@ def _on_core_shells(source: Divided, fock: Real) -> Real:
 
 def _chemical_core(source: Divided, fock: Real, log: Callable[[str], None]) -> Frozen:
     """The doubly occupied orbitals that lie on the atoms' core shells."""
-    overlaps, turn = _on_core_shells(source, fock)[:, source.core], None
+    on_shells = _on_core_shells(source, fock)
+    overlaps, turn = on_shells[:, source.core], None
+    shares = np.linalg.svd(on_shells[:, source.active], compute_uv=False) ** 2
+    if (share := np.minimum(shares, 1 - shares).max(initial=0)) > _MIXED:
+        warn(
+            f"An active orbital and a core shell are mixed by {share:.0%}, as happens in a CASSCF "
+            "when the orbital is nearly full, so the frozen core is partly valence. Leave that "
+            "orbital out of the active space, or add an empty one that correlates it."
+        )
     weights = np.sum(overlaps**2, axis=0)
     count = round(float(weights.sum()))
     if count < len(overlaps):

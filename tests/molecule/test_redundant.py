@@ -3,6 +3,7 @@ import pytest
 import scipy.linalg
 from pyscf import gto, mcscf
 
+import ctgpu
 from ctgpu._molecule.redundant import undo_drift
 
 
@@ -23,3 +24,11 @@ def test_full_and_empty_active_orbitals_return_to_their_start(symmetry):
         overlap = wanted.T @ mf.get_ovlp() @ mc.mo_coeff
         np.testing.assert_allclose(np.abs(overlap[pair, pair]), 1, atol=1e-4)
         assert mc.casci(mc.mo_coeff)[0] == pytest.approx(energy, abs=1e-9)
+
+
+def test_a_frozen_core_that_has_drifted_in_the_callers_casscf_is_pointed_out():
+    mf = gto.M(atom="N 0 0 0; H 0 0 1", spin=2, verbose=0).ROHF().run()
+    mc, orbitals = mcscf.CASCI(mf, 3, (3, 1)), mf.mo_coeff.copy()
+    orbitals[:, [0, 2]] = orbitals[:, [0, 2]] @ [[0.96, -0.28], [0.28, 0.96]]
+    with pytest.warns(ctgpu.CTWarning, match="mixed by 8%"):
+        ctgpu.solve(mc.run(orbitals), frozen="auto")
