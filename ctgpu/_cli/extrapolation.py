@@ -32,9 +32,9 @@ class Extrapolation:
     def __init__(self, given: Given, kind: str, options: Options) -> None:
         if kind != inputs.XYZ:
             raise InputError(f"`extrapolate` needs an XYZ file and a basis set by name, not {kind}")
-        first = inputs.molecule(given["file"], given, options)[0]
+        first = inputs.molecule(given["file"], given, options)
         second = given | {"basis": given["extrapolate"]}
-        self._mol = inputs.molecule(given["file"], second, options)[0]
+        self._mol = inputs.molecule(given["file"], second, options)
         self._cardinals = series_of_bases.cardinal_numbers(first, self._mol)
         self._options = replace(options, checkpoint=second_checkpoint(given.get("checkpoint")))
 

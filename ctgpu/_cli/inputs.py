@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
@@ -11,17 +10,17 @@ from pyscf import gto
 
 from ctgpu._cli import request
 from ctgpu._cli.request import Given
-from ctgpu._errors import InputError, warn
+from ctgpu._errors import InputError
 from ctgpu._files import hdf5
 from ctgpu._files.fcidump.header import COMMENT, OPENING
 from ctgpu._files.molden import HEADER
 from ctgpu._files.text import first_bytes, open_text
-from ctgpu._files.xyz import Frames, read_xyz, starts_frame
+from ctgpu._files.xyz import read_xyz, starts_frame
 from ctgpu._molecule.chkfile import Chkfile
 from ctgpu._molecule.from_fcidump import Model
 from ctgpu._molecule.from_molden import Molden
 from ctgpu._molecule.meanfield import mean_field
-from ctgpu._molecule.partition import Start, check_against, choose, irrep_names
+from ctgpu._molecule.partition import Start, check_against, choose
 from ctgpu._molecule.recipe import Recipe
 from ctgpu._molecule.rivals import converge_lowest
 from ctgpu._molecule.state import in_angstrom
@@ -55,23 +54,6 @@ class Fresh:
         return reference
 
 
-def _in_stated_irrep(name: str, irrep: str | None, mol: gto.Mole, recipe: Recipe) -> Fresh:
-    """With the irrep of an XYZ file's comment, unless the flags choose the state."""
-    if irrep is None or recipe.state_symmetry is not None or recipe.mixture is not None:
-        return Fresh(mol, recipe)
-    names = {known.lower(): number for number, known in irrep_names(mol).items()}
-    if recipe.has_active_space and mol.symmetry and irrep in names:
-        return Fresh(mol, replace(recipe, state_symmetry=irrep.capitalize()))
-    fresh = Fresh(mol, recipe)
-    if names.get(irrep) != fresh.start.irrep:
-        cure = "choose the `state_symmetry`" if mol.symmetry else "choose its `states` and `root`"
-        warn(
-            f"{name} is of a state in {irrep.capitalize()}, which this reference may not be; "
-            + (cure if recipe.has_active_space else "that needs an active space")
-        )
-    return fresh
-
-
 def kind_of(path: Path) -> str:
     """Which of the four kinds of input `path` is."""
     if path.exists() and not path.is_dir() and not path.is_file():
@@ -88,21 +70,19 @@ def kind_of(path: Path) -> str:
     return FCIDUMP if OPENING.match(first) or (named and not starts_frame(first)) else XYZ
 
 
-def molecule(path: Path, given: Given, options: Options) -> tuple[gto.Mole, Frames]:
+def molecule(path: Path, given: Given, options: Options) -> gto.Mole:
     """That of an XYZ file of one frame."""
     frames = read_xyz(path)
     if len(frames.coordinates) > 1:
         raise InputError(f"{path} has {len(frames.coordinates)} frames; use ctgpu scan")
     first = in_angstrom(frames, given.get("unit"))[0]
-    return request.first_molecule(frames, first, given, options), frames
+    return request.first_molecule(frames, first, given, options)
 
 
 def load(path: Path, kind: str, given: Given, options: Options) -> Input:
     """Read the file, and do no more work than dividing its orbitals needs."""
     if kind == XYZ:
-        mol, frames = molecule(path, given, options)
-        recipe = request.recipe(given, casscf=True)
-        return _in_stated_irrep(frames.name, frames.stated.irrep, mol, recipe)
+        return Fresh(molecule(path, given, options), request.recipe(given, casscf=True))
     if kind == FCIDUMP:
         request.refuse(given, [*_GEOMETRY_FLAGS, "x2c", "avas", "auto_cas", "auxbasis"], kind)
         request.refuse(given, ["density_fit"] * bool(given.get("density_fit")), kind)

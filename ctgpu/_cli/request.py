@@ -76,6 +76,9 @@ def first_molecule(frames: Frames, first: Real, given: Given, options: Options) 
     state: dict[str, Any] = {"charge": charge, "spin": spin, "masses": frames.masses}
     mol = mole.build(frames.symbols, first, **names, **state, cartesian=cartesian)
     chosen = recipe(given, casscf=True)
+    said = frames.stated
+    if said.charge in (None, mol.charge) and said.unpaired in (None, mol.spin):
+        mole.expect_irrep(mol, said.irrep)
     if not chosen.x2c:
         mole.warn_if_relativistic(mol)
     # Finding the symmetry of a large molecule is slow, so try the highest first.

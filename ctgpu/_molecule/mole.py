@@ -88,6 +88,16 @@ def spin_is_assumed(mol: gto.Mole) -> bool:
     return bool(vars(mol).get("_spin_is_assumed"))
 
 
+def expect_irrep(mol: gto.Mole, name: str | None) -> None:
+    """Note the irrep that a molecule's file gives its state. Copies of the molecule keep it."""
+    mol._expected_irrep = name and name.capitalize()
+
+
+def expected_irrep(mol: gto.Mole) -> str | None:
+    """What `expect_irrep` has noted."""
+    return vars(mol).get("_expected_irrep")
+
+
 def element_of(symbol: str) -> str:
     """Such as `H` for `GHOST-H2`."""
     return str(gto.mole._std_symbol_without_ghost(symbol))

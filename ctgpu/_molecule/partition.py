@@ -15,10 +15,12 @@ from ctgpu._errors import InputError, counted, warn
 from ctgpu._molecule.avas import project
 from ctgpu._molecule.meanfield import mean_field
 from ctgpu._molecule.mixture import ANY, Kind, parse_mixture
+from ctgpu._molecule.mole import expected_irrep
 from ctgpu._molecule.recipe import Irreps, Recipe
 from ctgpu._molecule.selection import Choice, Excitations, Selection
 
 _DEGENERATE = 1e-6
+_SYMMETRIC = ("A", "A'", "A1", "Ag")
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,6 +158,8 @@ def choose(mf: Any, recipe: Recipe, order: Index | None = None) -> Start:
     irrep = _own_irrep(mf, irreps)
     if recipe.state_symmetry is not None:
         irrep = irrep_number(mol, recipe.state_symmetry, "state_symmetry")
+    elif (name := expected_irrep(mol)) is not None and recipe.mixture is None:
+        irrep = _as_expected(mol, name, irrep, recipe)
     if recipe.auto_cas:
         parts, choice = _automatic(mf, recipe)
         sizes = parts[0].shape[1], parts[1].shape[1]
@@ -192,6 +196,20 @@ def _own_irrep(mf: Any, irreps: Index) -> int:
     return int(reduce(xor, irreps[mf.mo_occ == 1].tolist(), 0))
 
 
+def _as_expected(mol: gto.Mole, name: str, own: int, recipe: Recipe) -> int:
+    """The irrep of the molecule's file if it can be had, and otherwise the SCF's `own`."""
+    numbers = {known: number for number, known in irrep_names(mol).items()}
+    number = numbers.get(name, 0 if name in _SYMMETRIC else None)
+    if number is not None and (recipe.has_active_space or number == own):
+        return number
+    cure = "choose the `state_symmetry`" if mol.symmetry else "choose its `states` and `root`"
+    warn(
+        f"the file is of a state in {name}, which this reference may not be; "
+        + (cure if recipe.has_active_space else "that needs an active space")
+    )
+    return own
+
+
 def _automatic(mf: Any, recipe: Recipe) -> tuple[list[Real], Choice]:
     """The choice here; or that of a geometry ahead, if the molecule is more correlated there."""
 
@@ -221,7 +239,11 @@ def _lowdin_root(mol: gto.Mole, sign: int) -> Real:
 def _excitations(mf: Any, irreps: Index, recipe: Recipe) -> list[Excitations]:
     """The states of the recipe other than the SCF's own, as excitations from that."""
     mol, own, found = mf.mol, _own_irrep(mf, irreps), []
-    usual = None if recipe.state_symmetry is None else str(recipe.state_symmetry)
+    usual = expected_irrep(mol) if recipe.state_symmetry is None else str(recipe.state_symmetry)
+    if not mol.symmetry or (
+        recipe.state_symmetry is None and usual not in irrep_names(mol).values()
+    ):
+        usual = None
     kinds = parse_mixture(recipe.mixture) if recipe.mixture else [Kind(None, None, recipe.states)]
     for spin, name, count in kinds:
         name, same_spin = name or usual, spin in (None, mol.spin)

@@ -19,7 +19,7 @@ from ctgpu._molecule.cas import (
     state_energies,
     state_irrep,
 )
-from ctgpu._molecule.mole import spin_is_assumed
+from ctgpu._molecule.mole import expected_irrep, spin_is_assumed
 from ctgpu._molecule.partition import Start, irrep_names
 from ctgpu._molecule.recipe import Recipe
 
@@ -69,7 +69,8 @@ def _lower_states(start: Start, recipe: Recipe, reference: Any, relax: bool) -> 
     mol, own = start.mf.mol, (start.mf.mol.spin, start.irrep or 0)
     if not recipe.has_active_space:
         start = _frontier(start)
-    irreps = sorted(irrep_names(mol)) if recipe.state_symmetry is None else [own[1]]
+    is_named = recipe.state_symmetry is not None or expected_irrep(mol) == irrep_names(mol)[own[1]]
+    irreps = [own[1]] if is_named else sorted(irrep_names(mol))
     spins = range(mol.spin, (start.n_active if spin_is_assumed(mol) else mol.spin) + 1, 2)
     kinds = [(spin, irrep) for spin in spins for irrep in irreps if (spin, irrep) != own]
     kinds = [x for x in kinds if count_states(replace(start, irrep=x[1]), x[0])]

@@ -56,6 +56,10 @@ def test_the_irrep_that_a_file_states_is_used(shell):
     Path("bh.xyz").write_text("2\nmultiplicity=3 irrep=B2\nB 0 0 0\nH 0 0 1.2\n")
     facts = shell.json("run bh.xyz -b sto-3g --cas 2 3 --dry-run")["reference"]
     assert (facts["spin"], facts["state_symmetry"]) == (2, "B2")
+    facts = shell.json("scan bh.xyz -b sto-3g --cas 2 3 --distances 1.2,1.3 --dry-run")["reference"]
+    assert facts["state_symmetry"] == "B2"
+    facts = shell.json("run bh.xyz -b sto-3g --cas 2 3 --spin 0 --dry-run")["reference"]
+    assert facts["state_symmetry"] == "A1"
     Path("bh.xyz").write_text("2\nirrep=B2\nB 0 0 0\nH 0 0 1.2\n")
     assert "that needs an active space" in shell("run bh.xyz -b sto-3g --dry-run").stderr
 
