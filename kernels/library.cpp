@@ -22,7 +22,7 @@ using namespace ctgpu;
 
 namespace {
 
-constexpr int kVersion = 3;  // of this interface; native_library.py checks it
+constexpr int kVersion = 4;  // of this interface; native_library.py checks it
 enum Status { kFine, kNoMemory, kMisfit };
 
 struct PlacedGemm {

@@ -319,7 +319,7 @@ class Strip {
   }
 
   double* row_of(double* sums, int64_t a, int64_t b) const {
-    return sums + (a * box_.tiles[1].size + b) * (4 + kMostLanes + o_ + box_.n_couplings);
+    return sums + (a * box_.tiles[1].size + b) * (4 + box_.n_couplings);
   }
 
   void sum_block(int64_t a, int64_t b, T* w, T* x, double* sums) const {
@@ -331,7 +331,6 @@ class Strip {
                       box_.tiles[2].energies[first_ + c]);
       weight[c] = T(weights(a, b)[c]);
     }
-    const Buffer<T> shares(o_ * lanes_);
     std::vector<T> doubles(2 * o_ * o_);
     pack_doubles(doubles.data(), 2, a, b, 1);
     const int64_t line = 2 * o_, square = line * o_ * lanes_;
@@ -339,7 +338,7 @@ class Strip {
                  T(box_.damping), energies, weight,
                  {doubles_[1].get() + b * square, doubles_[0].get() + a * square, doubles.data()},
                  {singles_[0].get() + a * line, singles_[1].get() + b * line, singles_[2].get()},
-                 w, x, shares.get(), row_of(sums, a, b)});
+                 w, x, row_of(sums, a, b)});
   }
 
   void sum_group(const Group& group, T* w, T* x, double* sums, int threads) const {
@@ -348,7 +347,7 @@ class Strip {
       sum_block(group.first[0] + k / group.span[1], group.first[1] + k % group.span[1], w + at,
                 x ? x + at : nullptr, sums);
     });
-    double* out = row_of(sums, group.first[0], group.first[1]) + 4 + kMostLanes + o_;
+    double* out = row_of(sums, group.first[0], group.first[1]) + 4;
     for (int64_t c = 0; c < box_.n_couplings; ++c) out[c] += couple(c, group, x, w, threads);
   }
 

@@ -56,7 +56,7 @@ struct Box {
 };
 
 // Adds the sums for `first <= c < first + count`, at most one vector's worth. Each pair (a, b) has
-// a row of `sums`: 4 by active holes, kMostLanes by c, one for each hole and one for each coupling.
+// a row of `sums`: four by the number of active holes, and one for each coupling.
 template <class T>
 void run(const Box& box, int64_t first, int64_t count, double* sums, int threads);
 
@@ -106,8 +106,7 @@ struct Pass {
   const T* doubles[3];          // [j, k] of bc and [i, k] of ac as vectors; [i, j] of ab
   const T* singles[3];          // of a and of b; of c as vectors
   T* w;
-  T* x;       // unless it is null, gets X, and `w` gets Y
-  T* shares;  // room for a vector for each hole
+  T* x;  // unless it is null, gets X, and `w` gets Y
   double* sums;
 };
 

@@ -146,11 +146,10 @@ CTGPU_INLINE Vec<T> disconnected(const Pass<T>& p, int n, int i, int j, int k) {
 template <bool Keep, class T>
 void pass_over(const Pass<T> p) {
   const Holes<T> holes = *p.holes;
-  Vec<T>*w = vectors(p.w), *x = vectors(p.x), *shares = vectors(p.shares);
+  Vec<T>*w = vectors(p.w), *x = vectors(p.x);
   const Vec<T> particles = *vectors(p.energies), weights = *vectors(p.weights);
   const T floor = p.damping * p.damping * p.damping * p.damping;
   typename Simd<T>::Wide by_active[4] = {};
-  for (int i = 0; i < holes.n; ++i) shares[i] = Vec<T>{};
   for (int i = 0; i < holes.n; ++i) {
     for (int j = 0; j <= i; ++j) {
       const int irrep = p.irrep ^ holes.irreps[i] ^ holes.irreps[j];
@@ -182,24 +181,15 @@ void pass_over(const Pass<T> p) {
             if constexpr (Keep) x[at[s]] = weights * whole, w[at[s]] = g * y;
           }
           // Three equal holes give nothing, and two are met twice.
-          energy *= g * weights * T(i == j || j == k ? 0.5 : 1);
-          shares[k] += energy;
-          row += energy;
+          row += energy * g * weights * T(i == j || j == k ? 0.5 : 1);
         }
-        shares[i] += row;
-        shares[j] += row;
         by_active[n_active] += __builtin_convertvector(row, typename Simd<T>::Wide);
       }
     }
   }
   for (int n = 0; n < 4; ++n) {
-    for (int lane = 0; lane < Simd<T>::lanes; ++lane) {
-      const double energy = by_active[n][lane] * (-1.0 / 3);
-      p.sums[n] += energy;
-      p.sums[4 + lane] += energy;
-    }
+    for (int lane = 0; lane < Simd<T>::lanes; ++lane) p.sums[n] -= by_active[n][lane] / 3;
   }
-  for (int i = 0; i < holes.n; ++i) p.sums[4 + kMostLanes + i] += total<T>(shares[i]) * (-1.0 / 3);
 }
 
 template <class T>

@@ -115,17 +115,7 @@ class BoxSums(NamedTuple):
 
     by_active: Real
     """`-X Y / 3`, for 0 to 3 active holes."""
-    holes: Real
-    """The same for each hole, summed over the three places that it can have."""
-    particles: Real
-    """The same for each `(a, b, c)`."""
     couplings: Real
-
-    @classmethod
-    def zero(cls, box: TriplesBox) -> BoxSums:
-        """The sums over nothing."""
-        shapes = 4, len(box.holes.irreps), box.weights.shape, len(box.couplings)
-        return cls(*map(np.zeros, shapes))
 
 
 def couple(
@@ -158,7 +148,7 @@ def working_bytes(
     """
     o, depth = sum(holes), max(orbitals) + max(holes)
     block = o * o * max(holes)  # the triples of one (a, b, c)
-    tables = 8 * (15 * (2 * tile * tile * o + tile * o * o) + 3 * tile**3 + 9 * n_active**4)
+    tables = 8 * (15 * (2 * tile * tile * o + tile * o * o) + 2 * tile**3 + 9 * n_active**4)
     if threads is None:
         a, c = min(max(CELL, n_active), tile), min(WIDEST_BLOCK, tile)
         count = min(room // max(o**3 if n_active else block, 1), a * a * c)

@@ -174,7 +174,7 @@ def _dense(rows: Rows, axes: Sequence[Axis], depths: Vector) -> Vector:
 
 def triples(box: TriplesBox) -> BoxSums:
     """The sums over a box, from dense arrays for one `c` at a time."""
-    holes, sums = box.holes, BoxSums.zero(box)
+    holes, sums = box.holes, BoxSums(np.zeros(4), np.zeros(len(box.couplings)))
     products, outer = [], []
     for r, (p, q) in enumerate(OTHERS):
         for first, second, right, depths in box.segments[r]:
@@ -205,11 +205,8 @@ def triples(box: TriplesBox) -> BoxSums:
         gap = sum(np.ix_(a, b, last[[c]], *[-holes.energies] * 3))
         y = y * gap**3 / (gap**4 + box.damping**4) * (n_active <= box.most_active_holes)
         x *= box.weights[:, :, [c], None, None, None]
-        energy = -x * y / 3
-        by_holes = energy.sum(axis=(0, 1, 2))
-        sums.by_active[:] += np.bincount(np.ravel(n_active), by_holes.ravel(), 4)
-        sums.holes[:] += sum(by_holes.sum(axis=axes) for axes in OTHERS)
-        sums.particles[:, :, c] = energy.sum(axis=(2, 3, 4, 5))
+        by_holes = (x * y).sum(axis=(0, 1, 2))
+        sums.by_active[:] -= np.bincount(np.ravel(n_active), by_holes.ravel(), 4) / 3
         x, y, active = np.moveaxis(x, 2, -1), np.moveaxis(y, 2, -1), np.flatnonzero(holes.active)
         for k, coupling in enumerate(box.couplings):
             sums.couplings[k] += couple(coupling, x, y, coupling.matrix, active, contract).sum()

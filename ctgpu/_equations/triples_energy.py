@@ -17,7 +17,6 @@ import numpy as np
 from ctgpu._arrays import Real
 from ctgpu._backends.base import Array
 from ctgpu._backends.triples_op import (
-    OTHERS,
     Axis,
     Coupling,
     Disconnected,
@@ -49,10 +48,6 @@ class TriplesParts(NamedTuple):
     """(T6), for 0 to 4 active labels."""
     cumulant: Real
     """(T7) and (T8): the terms in which λ2 joins two holes, two particles, and one of each."""
-    holes: Real
-    """Each working orbital's share of (T6) as a hole. Active ones stand for Koopmans states."""
-    particles: Real
-    """The same as a particle."""
 
     @property
     def total(self) -> float:
@@ -62,7 +57,7 @@ class TriplesParts(NamedTuple):
     @classmethod
     def of(cls, sums: Real) -> TriplesParts:
         """Views of what `Triples.evaluate` returns, or of a sum of such."""
-        return cls(sums[:5], sums[5:8], *sums[8:].reshape(2, -1))
+        return cls(*np.split(sums, [MOST_ACTIVE + 1]))
 
 
 def _rows(stored: Sequence[_Stored], box: Box) -> Rows | None:
@@ -85,14 +80,15 @@ class Triples:
     The machine's arenas are replaced, and its plans forgotten.
     """
 
+    size = MOST_ACTIVE + 1 + 3
+    """The length of what `evaluate` returns."""
+
     def __init__(self, machine: Machine, bare: Bare, t: Arrays, problem: Problem) -> None:
         """`t` is in float64. Of the arguments, only the ovvv block or its factors are kept."""
         plans = bare.plans
         self.machine, self.plans, self.orbitals = machine, TriplesPlans(plans), plans.orbitals
         self.dtype = dtype = plans.shape.precision.terms
         self.batches = batches(self.orbitals)
-        self.size = 8 + 2 * self.orbitals.all.size
-        """The length of what `evaluate` returns."""
         self._source = bare.fit(dtype).get("virtuals", bare.operator[dtype][1:])
         self._panels: dict[Pair, _Stored] = {}
         self._turn(problem, active_blocks(machine.backend, plans.orbitals, bare.head)[1])
@@ -197,7 +193,4 @@ class Triples:
         parts.by_active[n : n + 4] = found.by_active[: MOST_ACTIVE + 1 - n]
         for (term, factor), energy in zip(terms, found.couplings, strict=True):
             parts.cumulant[term.kind] += factor * energy
-        parts.holes[orbitals.holes.positions(orbitals.all)] = found.holes / 3
-        for tile, others in zip(batch.tiles, OTHERS, strict=True):
-            parts.particles[tile.positions(orbitals.all)] += found.particles.sum(axis=others) / 3
         return np.sum(team.gather(sums), axis=0)

@@ -33,6 +33,7 @@ def test_single_precision_moves_the_triples_by_far_less_than_1e_7():
     assert 0 < abs(found.parts["triples"] - expected) < 1e-8
 
 
+@pytest.mark.slow
 def test_a_gpu_that_streams_its_tiles():
     mc, _ = molecules.hf(0.92, "6-31g", symmetry=False)
     with standin.installed() as gpu, tiled(2, staged=True):

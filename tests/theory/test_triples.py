@@ -89,7 +89,6 @@ def test_the_triples_match_the_twin_in_spin_orbitals(shape):
     assert (abs(in_cumulant[2]) > 1e-6) == active.any()
     assert_allclose(parts.by_active, by_active, rtol=1e-10, atol=1e-13)
     assert_allclose(parts.cumulant, in_cumulant, rtol=1e-10, atol=1e-13)
-    assert_allclose([parts.holes.sum(), parts.particles.sum()], by_active.sum(), rtol=1e-10)
 
 
 @pytest.fixture(params=[0, 1, 2], ids=["quickest", "portable", "avx2"])

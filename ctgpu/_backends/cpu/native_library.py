@@ -18,7 +18,7 @@ from scipy.linalg import cython_blas, cython_lapack
 
 from ctgpu._errors import BackendError, MemoryLimitError
 
-_VERSION = 3
+_VERSION = 4
 """Of the C interface in kernels/library.cpp."""
 
 _SIGNATURES: dict[str, tuple[Any, ...]] = {

@@ -11,9 +11,6 @@ from ctgpu._backends.cpu.native_library import address, check, library
 from ctgpu._backends.triples_op import BoxSums, TriplesBox, Words
 from ctgpu._backends.triples_words import IRREPS, BoxWords
 
-_MOST_LANES = 16
-"""As in kernels/triples.h."""
-
 
 def _strips(irreps: Words, lanes: int) -> Iterator[tuple[int, int]]:
     """The start and length of runs of one irrep that fit in a vector."""
@@ -23,20 +20,8 @@ def _strips(irreps: Words, lanes: int) -> Iterator[tuple[int, int]]:
 
 def triples(box: TriplesBox, threads: int) -> BoxSums:
     """See `Backend.triples`. The sums do not depend on the number of threads."""
-    words, sums, itemsize = (
-        BoxWords(box, np.asarray, address),
-        BoxSums.zero(box),
-        box.dtype.itemsize,
-    )
-    holes = 4 + _MOST_LANES
-    couplings = holes + len(sums.holes)
-    for first, count in _strips(box.tiles[2].irreps, library().ctgpu_triples_lanes(itemsize)):
-        rows = np.zeros((*box.weights.shape[:2], couplings + len(box.couplings)))
-        strip = words.address, first, count
-        check(library().ctgpu_triples(*strip, address(rows), itemsize, threads))
-        total = rows.sum(axis=(0, 1))
-        sums.by_active[:] += total[:4]
-        sums.holes[:] += total[holes:couplings]
-        sums.couplings[:] += total[couplings:]
-        sums.particles[:, :, first : first + count] = rows[:, :, 4 : 4 + count]
-    return sums
+    words, itemsize = BoxWords(box, np.asarray, address), box.dtype.itemsize
+    rows = np.zeros((*box.weights.shape[:2], 4 + len(box.couplings)))
+    for strip in _strips(box.tiles[2].irreps, library().ctgpu_triples_lanes(itemsize)):
+        check(library().ctgpu_triples(words.address, *strip, address(rows), itemsize, threads))
+    return BoxSums(*np.split(rows.sum(axis=(0, 1)), [4]))

@@ -117,7 +117,7 @@ class CudaTriples:
         self._holes = device.upload(holes.astype(np.int32))
         self._active = device.upload(np.flatnonzero(box.holes.active))
         self._matrices = [device.upload(coupling.matrix) for coupling in box.couplings]
-        self._by_triple, self._particles = zeros(len(self._triples)), zeros(box.weights.shape)
+        self._by_triple = zeros(len(self._triples))
         self._couplings = zeros((len(box.couplings), box.weights.shape[2]))
         self._operands: dict[tuple[bytes, ...], _Operands] = {}
         self._buffers: dict[str, Array] = {}
@@ -165,7 +165,6 @@ class CudaTriples:
             (energies, x, y, products, block, self._holes, np.int64(count), np.int64(fewest)),
         )
         self._by_triple += energies @ xp.ones(size)
-        self._particles[spans] = (xp.ones(count) @ energies).reshape(*shape)
         for k, (coupling, matrix) in enumerate(zip(box.couplings, self._matrices, strict=True)):
             dense = (part.reshape(n_a, n_b, o, o, o, n_c) for part in (x, y))
             self._couplings[k, spans[2]] += couple(
@@ -176,11 +175,7 @@ class CudaTriples:
         """See `Backend.triples`."""
         for spans in _blocks(self._box):
             self._add(spans)
-        holes, download = self._box.holes, self._device.download
-        by_triple = download(self._by_triple)
-        return BoxSums(
-            np.bincount(holes.active[self._triples].sum(axis=1), by_triple, 4).astype(float),
-            np.bincount(self._triples.ravel(), by_triple.repeat(3)).astype(float),
-            download(self._particles),
-            download(self._couplings).sum(axis=1),
-        )
+        download = self._device.download
+        n_active = self._box.holes.active[self._triples].sum(axis=1)
+        by_active = np.bincount(n_active, download(self._by_triple), 4).astype(np.float64)
+        return BoxSums(by_active, download(self._couplings).sum(axis=1))
