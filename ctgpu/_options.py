@@ -23,10 +23,10 @@ from ctgpu._theory.truncation import Truncation
 _SMALLEST_TOLERANCE = 1e-12
 _USUAL_OCCUPATION, _LARGEST_OCCUPATION = 1e-4, 0.1
 
-_BOTH = {"quadratic": True, "frozen": "auto", "density_fit": True}
+_BOTH = {"quadratic": True, "frozen": "auto"}
 PRESETS: dict[str, dict[str, Any]] = {
-    "quick": {**_BOTH, "lean": True, "natural_virtuals": 2e-4},
-    "accurate": {**_BOTH, "triples": True, "natural_virtuals": 5e-5},
+    "quick": {**_BOTH, "lean": True, "natural_virtuals": 2e-4, "density_fit": "auto"},
+    "accurate": {**_BOTH, "triples": True, "natural_virtuals": 5e-5, "density_fit": "fine"},
 }
 """Programs rely on their energies, so a released preset never changes."""
 

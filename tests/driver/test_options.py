@@ -50,14 +50,14 @@ def test_type_checkers_see_the_options_as_they_are_declared():
 @pytest.mark.parametrize(
     ("options", "expected"),
     [
-        ({"preset": "quick"}, ("lean L-CTSD(Q)", "auto", True, 2e-4, None)),
-        ({"preset": "accurate"}, ("L-CTSD(QT)", "auto", True, 5e-5, "once")),
-        ({"preset": "accurate", "triples": False}, ("L-CTSD(Q)", "auto", True, 5e-5, None)),
-        ({"preset": "accurate", "quadratic": False}, ("L-CTSD", "auto", True, 5e-5, None)),
-        ({"preset": "quick", "contraction": "strong"}, ("lean L-CTSD", "auto", True, None, None)),
+        ({"preset": "quick"}, ("lean L-CTSD(Q)", "auto", "auto", 2e-4, None)),
+        ({"preset": "accurate"}, ("L-CTSD(QT)", "auto", "fine", 5e-5, "once")),
+        ({"preset": "accurate", "triples": False}, ("L-CTSD(Q)", "auto", "fine", 5e-5, None)),
+        ({"preset": "accurate", "quadratic": False}, ("L-CTSD", "auto", "fine", 5e-5, None)),
+        ({"preset": "quick", "contraction": "strong"}, ("lean L-CTSD", "auto", "auto", None, None)),
         (
             {"preset": "quick", "lean": False, "frozen": 0, "natural_virtuals": False},
-            ("L-CTSD(Q)", 0, True, None, None),
+            ("L-CTSD(Q)", 0, "auto", None, None),
         ),
         ({"triples": True, "natural_virtuals": True}, ("L-CTSD(QT)", 0, None, 1e-4, "once")),
     ],
