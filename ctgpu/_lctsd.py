@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any, Self, Unpack
 import numpy as np
 from pyscf import gto, lib
 
+from ctgpu._arrays import Real
 from ctgpu._carry.reconverge import copied, is_unsolved, solved
+from ctgpu._density import with_density
 from ctgpu._driver.pipeline import run
 from ctgpu._errors import ConvergenceError, InputError
 from ctgpu._files.basis_sets import no_eval
 from ctgpu._files.text import PathLike
 from ctgpu._options import DECLARED, Keywords, Options, checked
 from ctgpu._result import Result
-
-if TYPE_CHECKING:  # these bring in the gradients, which are slow to import
-    from ctgpu._structure import protocols
-    from ctgpu._structure.surface import Surface
+from ctgpu._structure import protocols
+from ctgpu._structure.surface import Surface, site_options
 
 _OUTPUTS = ("result", "e_tot", "e_corr", "e_states", "converged")
 
@@ -153,7 +153,8 @@ class LCTSD:
         """Change options, then solve and set the outputs."""
         self.set(**options)
         if self._mol is None:
-            self._attempt(lambda: run(self._mc, self._options()))
+            chosen = self._options()
+            self._attempt(lambda: with_density(run(self._mc, chosen), self._mc, chosen))
         else:
             self._solved_surface(precise=False)
         return self
@@ -161,6 +162,10 @@ class LCTSD:
     def kernel(self) -> float:
         """Solve, and return the total energy."""
         return self.run().e_tot
+
+    def make_rdm1(self) -> Real:
+        """The relaxed one-body density of `result`, after a run if there has been none."""
+        return (self if self.converged else self.run()).result.make_rdm1()
 
     def copy(self) -> Self:
         """A method that shares the reference with this one, and is otherwise independent."""
@@ -199,8 +204,6 @@ class LCTSD:
         It works as PySCF's gradients do, also with `pyscf.geomopt` and `pyscf.md`. `state` takes
         the place of `root`. It is analytic where it can be, and otherwise by differences.
         """
-        from ctgpu._structure import protocols
-
         self._require_molecule("A gradient")
         return protocols.Gradients(self, state)
 
@@ -211,8 +214,6 @@ class LCTSD:
 
         That is the layout of `pyscf.hessian.thermo.harmonic_analysis`.
         """
-        from ctgpu._structure import protocols
-
         self._require_molecule("A Hessian")
         return protocols.Hessian(self, state)
 
@@ -222,8 +223,6 @@ class LCTSD:
         return self._mc.mol
 
     def _surface(self, precise: bool, differences: bool) -> Surface:
-        from ctgpu._structure.surface import Surface
-
         options = self._options()
         if self._kept is not None:
             surface = self._kept.with_options(options, precise, differences)
@@ -239,7 +238,9 @@ class LCTSD:
     def _solved_surface(self, precise: bool, differences: bool = False) -> Surface:
         self._keep(None)
         surface = self._surface(precise, differences)
-        self._attempt(surface.solve)
+        site = surface.site
+        chosen = site_options(site, surface.options)
+        self._attempt(lambda: with_density(surface.solve(), site.reference, chosen))
         return surface
 
 

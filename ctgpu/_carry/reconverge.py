@@ -48,6 +48,9 @@ def copied(method: Any, mol: gto.Mole) -> Any:
 
     result = copy(method)
     result.reset(mol)
+    for part in seen.values():
+        if isinstance(part, scf.hf.SCF):  # a second-order solver resets only the SCF within it
+            scf.hf.SCF.reset(part, mol)
     return result
 
 
@@ -183,10 +186,12 @@ def _irrep(mc: Any, named: Any, state: State) -> int:
 
 def _require_converged(method: Any, name: str, gradient: Callable[[], Real]) -> None:
     if not np.all(method.converged) and not np.linalg.norm(gradient()) < _ACCEPTABLE:
+        advice = " Active orbitals that are nearly full or empty are a usual cause."
+        if name == "SCF":
+            is_linear = method.mol.groupname in ("Dooh", "Coov")
+            advice = " A degenerate state needs the subgroup C2v or D2h." * is_linear
         raise ConvergenceError(
             f"The {name} did not converge at this geometry as tightly as differences of energies "
-            "need."
-            + " Active orbitals that are nearly full or empty are a usual cause."
-            * (name != "SCF")
+            f"need.{advice}"
         )
     method.converged = True

@@ -43,6 +43,13 @@ def why_differences(reference: Any, options: Options, forced: bool) -> str:
     return "they were asked for" if forced else obstacle(reference, options)
 
 
+def site_options(site: Site, options: Options) -> Options:
+    """With the frozen orbitals and the root where they now stand."""
+    if site.frozen is not None:
+        options = replace(options, frozen=site.frozen.tolist())
+    return options if site.root is None else replace(options, root=site.root)
+
+
 class Ledger:
     """What displaced geometries gave. A subclass may show progress, or keep it on disk."""
 
@@ -263,10 +270,7 @@ class Surface:
         if self._latest is not None:
             mol, amplitudes = self._latest
             guess = replace(amplitudes, orbitals=transport(mol, site.mol) @ amplitudes.orbitals)
-        if site.frozen is not None:
-            options = replace(options, frozen=site.frozen.tolist())
-        if site.root is not None:
-            options = replace(options, root=site.root)
+        options = site_options(site, options)
         return work(site.reference, options, guess=guess, among=among, shelf=self._shelf)
 
 

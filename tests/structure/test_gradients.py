@@ -157,6 +157,12 @@ REFERENCES = [
         marks=_slow,
     ),
     pytest.param(lambda mol: _tight(scf.RHF(mol).newton()), {}, id="second order", marks=_slow),
+    pytest.param(
+        lambda mol: mcscf.CASSCF(_tight(scf.RHF(mol).newton()), 2, 2).run(conv_tol=1e-12),
+        {"frozen": 1},
+        id="CASSCF on a second-order SCF",
+        marks=_slow,
+    ),
 ]
 
 

@@ -151,6 +151,14 @@ def test_a_method_goes_where_its_molecule_is_put_and_leaves_its_reference():
     assert length(mc.mol) == length(hydrogen())
 
 
+def test_a_method_and_its_scanner_have_the_density_of_their_geometry():
+    mc = plain()
+    scanner, theirs = ctgpu.LCTSD(mc).as_scanner(), plain().as_scanner()
+    assert scanner(FAR) == pytest.approx(theirs(FAR), abs=1e-7)
+    assert scanner.make_rdm1() == pytest.approx(theirs.make_rdm1(), abs=1e-6)
+    assert ctgpu.LCTSD(mc).make_rdm1() == pytest.approx(mc.make_rdm1(), abs=1e-6)
+
+
 def test_the_state_of_a_gradient_is_not_that_of_its_method():
     method = ctgpu.LCTSD(averaged()).run()
     energy = method.e_tot
