@@ -8,7 +8,7 @@ from ctgpu._options import Options
 
 
 def main() -> None:
-    """Print the table of docs/cuda.md."""
+    """Print the table of docs/validation/devices.md."""
     print(
         "| GPU, GB | tiles | used, GB | on the host, GB | streamed by each commutator, GB ", end=""
     )
