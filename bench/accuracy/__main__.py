@@ -1,4 +1,4 @@
-"""Write the tables and plots of docs/validation/accuracy.md and docs/effective-hamiltonian.md.
+"""Write the tables and plots of accuracy.md and states-and-dipoles.md in docs/validation.
 
 Each result is stored as it comes, so the command can be interrupted and started again.
 """
@@ -9,11 +9,12 @@ from bench.accuracy import benchmarks, comparison, convergence, dipoles, ground,
 from bench.curves import pages
 from bench.curves.store import command_line
 
-_ACCURACY = "validation/accuracy.md"
+_ACCURACY, _STATES = "validation/accuracy.md", "validation/states-and-dipoles.md"
 PARTS = {
     "overview": (_ACCURACY, comparison.overview),
     "worse": (_ACCURACY, comparison.worse),
     "presets": (_ACCURACY, comparison.presets),
+    "shares": (_ACCURACY, comparison.shares),
     "fci": (_ACCURACY, ground.methods),
     "curves": (_ACCURACY, benchmarks.curves),
     "atoms": (_ACCURACY, benchmarks.atoms),
@@ -25,9 +26,9 @@ PARTS = {
     "relax": (_ACCURACY, ground.relaxation),
     "contraction": (_ACCURACY, ground.contraction),
     "convergence": (_ACCURACY, convergence.every_curve),
-    "lif": ("effective-hamiltonian.md", states.crossing),
-    "ch2": ("effective-hamiltonian.md", states.low_states),
-    "dipole": ("effective-hamiltonian.md", dipoles.dipoles),
+    "lif": (_STATES, states.crossing),
+    "ch2": (_STATES, states.low_states),
+    "dipole": (_STATES, dipoles.dipoles),
 }
 
 

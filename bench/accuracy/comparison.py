@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -23,6 +24,7 @@ OURS: dict[str, tuple[dict[str, Any], str]] = {
 }
 """The options of a solve, and the entry of its record. One solve gives both (Q) and (QT)."""
 _DIGITS = {"mEh": 1, "kcal/mol": 2, "eV": 3}
+_SHARES = (0, 3, 6, 9, 12, 100)
 
 Errors = list[float | None]
 
@@ -134,14 +136,34 @@ def _size(error: float | None) -> float:
 
 
 def presets(store: Store, docs: Path) -> str:
-    """Each preset against its method in the whole basis, and against the benchmark."""
+    """What each step from the whole solve to a preset changes, and the error that is left."""
+    steps = (
+        ("(Q) with τ = 2·10⁻⁴", "cut (Q)", "(Q)"),
+        ('then fitted and lean: `"quick"`', "quick", "cut (Q)"),
+        ("(QT) with τ = 5·10⁻⁵", "cut (QT)", "(QT)"),
+        ('then fitted: `"accurate"`', "accurate", "cut (QT)"),
+    )
     rows = []
     for group in (work.reactions(store), work.excitations(store)):
-        if not _complete(store, group, list(OURS)):
-            continue
-        for preset, whole in (("quick", "(Q)"), ("accurate", "(QT)")):
-            both = (errors(store, group, preset, against) for against in (whole, None))
-            cells = (_summary(found, group.unit) for found in both)
-            rows.append([_title(group), group.unit, f'`"{preset}"`', *cells])
-    header = ["", "unit", "preset", "from the whole solve", "from the benchmark"]
-    return pages.table(header, rows, labels=3)
+        for label, method, before in steps:
+            if _complete(store, group, (before, method)):
+                both = (errors(store, group, method, against) for against in (before, None))
+                cells = (_summary(found, group.unit) for found in both)
+                rows.append([_title(group), label, group.unit, *cells])
+    return pages.table(["", "", "unit", "change", "from the benchmark"], rows, labels=3)
+
+
+def shares(store: Store, docs: Path) -> str:
+    """The species of the reactions and ozone, by the triples' share of their correlation energy."""
+    systems, found = [*work.reactions(store).systems(), work.species("O3")], []
+    for system in systems:
+        record = store.solve(system.label, system.build, triples=True)
+        share = 100 * record["parts"]["triples"] / (record["energy"] - record["e_ref"])
+        error = pages.milli(record["energy"], energy(store, system, "CCSD(T)"))
+        found.append((share, error, system.label.split()[0]))
+    rows = []
+    for low, high in pairwise(_SHARES):
+        if inside := [(error, name) for share, error, name in found if low <= abs(share) < high]:
+            differences, names = zip(*inside, strict=True)
+            rows.append([f"{low} to {high}", ", ".join(names), pages.span(differences, 1)])
+    return pages.table(["share (%)", "", "(QT) less CCSD(T) (mEh)"], rows, labels=2)

@@ -117,7 +117,8 @@ def geometries() -> dict[str, tuple[int, str]]:
 
 
 @cache
-def _species(name: str) -> System:
+def species(name: str) -> System:
+    """On its RHF or ROHF in cc-pVTZ."""
     spin, atoms = geometries()[name]
     return System(f"{name} in cc-pVTZ", partial(_determinant, atoms, spin, "cc-pvtz"))
 
@@ -126,7 +127,7 @@ def _reaction(text: str) -> Item:
     counts: Counter[System] = Counter()
     for sign, side in zip((-1, 1), text.split(" → "), strict=True):
         for *factor, name in map(str.split, side.split(" + ")):
-            counts[_species(name)] += sign * int(*factor or [1])
+            counts[species(name)] += sign * int(*factor or [1])
     return Item(text, dict(counts), None)
 
 

@@ -44,16 +44,6 @@ def test_energy_matches_the_prototype(key, figures):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", data.load("atoms"))
-def test_the_metal_atoms_are_close_to_fci(name):
-    figures = data.load("atoms")[name]
-    mc, frozen = point(f"{name} {figures['frozen']}")
-    assert mc.e_tot == pytest.approx(figures["casscf"], abs=1e-7)
-    result = ctgpu.solve(mc, frozen=frozen, quadratic=True)
-    assert result.e_tot == pytest.approx(figures["fci"], abs=5e-4)
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("name", LARGE_BASES)
 def test_large_bases_converge_quickly(name):
     mc, frozen = references.reference(name, CURVES[name].points[0])

@@ -7,6 +7,7 @@ import pytest
 
 import ctgpu
 from bench import molecules
+from bench.accuracy import metal_atoms
 from bench.curves.catalogue import CURVES
 from tests import data
 
@@ -37,6 +38,16 @@ def test_the_energy_and_its_parts_match_the_prototype(key, figures):
     assert abs(drift) < UNDETERMINED.get(key, 2e-6)
     expected_total = figures["total"] + drift * (key in UNDETERMINED)
     assert result.e_tot == pytest.approx(expected_total, abs=2e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("element", "fci"), [("Cr", -1043.227209), ("Mn", -1149.780800), ("Fe", -1262.350057)]
+)
+def test_the_metal_atoms_are_close_to_fci(element, fci):
+    """FCI is PySCF's, from `metal_atoms.exact`."""
+    mc, frozen = metal_atoms.reference(element)
+    assert ctgpu.solve(mc, frozen=frozen, triples=True).e_tot == pytest.approx(fci, abs=5e-4)
 
 
 @pytest.mark.slow
