@@ -121,7 +121,9 @@ def _active_orbitals(result: Data) -> list[str]:
     if not result["active_orbitals"]:
         return []
     of = "the states' mean" if result["states"] else "the active space"
-    lines = [f"  natural occupations and orbitals of {of}, numbered as in their Molden file"]
+    has_atoms = any(orbital["shares"] for orbital in result["active_orbitals"])
+    numbered = "numbered as in their Molden file" if has_atoms else "numbered after the core"
+    lines = [f"  natural occupations and orbitals of {of}, {numbered}"]
     lines += orbital_table(result["active_orbitals"])
     if result["configurations"]:
         lines.append(f"  leading configurations: {_configurations(result, 3)}")

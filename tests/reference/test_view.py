@@ -136,6 +136,17 @@ def test_a_result_is_apart_from_its_reference():
     assert "σ*" in text
 
 
+def test_a_reference_of_densities_has_occupations_and_no_atoms(tmp_path):
+    dm1, dm2 = fci.direct_spin1.make_rdm12(np.diag([0.96, -0.28]), 2, 2)
+    plain = {"h1": np.diag([-1.0, 0.0]), "eri": np.zeros((2,) * 4), "e_core": 0.0}
+    reference = ctgpu.Reference(**plain, ncore=0, ncas=2, nelecas=2, dm1=dm1, dm2=dm2)
+    result = ctgpu.solve(reference, overlap="cumulant", verbose=0)
+    assert "1.8432" in result.summary() and np.isnan(result.transition_dipoles()).all()
+    for save in result.write_molden, result.plot_orbitals:
+        with pytest.raises(ctgpu.InputError, match="needs atoms"):
+            save(tmp_path / "a.png")
+
+
 def test_the_surface_of_a_p_orbital():
     axes, pixels = [np.linspace(-4, 4, 41)] * 3, np.linspace(-3, 3, 61)
     y, x, z = np.meshgrid(*axes, indexing="ij")
