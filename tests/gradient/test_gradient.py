@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from pyscf import fci, lo, mcscf
 
+import ctgpu
 from bench.gradients import EXAMPLES, WATER, Differences, cas, compared, mean_field
 from ctgpu._carry.site import Site
 from ctgpu._driver.shelf import Shelf
@@ -184,3 +185,18 @@ def test_what_shows_only_later_is_refused_too():
     with pytest.MonkeyPatch.context() as patch, pytest.raises(UncoveredError, match="MB more"):
         patch.setattr("ctgpu._gradient.footprint._TERMS", 10**6)
         derivatives(mf, parsed(max_memory=500))
+
+
+def test_the_density_of_a_result_outlives_its_reference():
+    mc = cas(mean_field(H4, "sto-3g"), 2, 2).run(conv_tol=1e-12)
+    expected, metric = derivatives(mc, parsed()), mc._scf.get_ovlp()
+    result = ctgpu.solve(mc, backend="numpy")
+    assert "dipole" not in result.summary()
+    mc.mo_coeff[:] = 0
+    mc.mol.set_geom_(mc.mol.atom_coords() * 2)
+    density = result.make_rdm1()
+    np.testing.assert_allclose(density, expected.density, atol=1e-5)
+    assert np.vdot(density, metric) == pytest.approx(4)
+    assert "dipole" in result.summary()
+    with pytest.raises(ctgpu.InputError, match="CASCI"):
+        ctgpu.solve(mcscf.CASCI(mean_field(H4, "sto-3g").run(), 2, 2).run()).make_rdm1()
