@@ -188,7 +188,7 @@ def triples(box: TriplesBox) -> BoxSums:
             labels = "abc"[p] + "abc"[q] + "ijk"[p] + "ijk"[q], "abc"[r] + "ijk"[r]
             outer.append(((two, singles), labels))
 
-    n_active = sum(np.ix_(*[holes.active.astype(int)] * 3))
+    n_active: Any = sum(np.ix_(*[holes.active.astype(int)] * 3))
     for c in np.flatnonzero(box.weights.any(axis=(0, 1))):
         w, x = (np.zeros((*box.weights.shape[:2], 1, *n_active.shape)) for _ in range(2))
         for total, terms in ((w, products), (x, outer)):
@@ -200,7 +200,7 @@ def triples(box: TriplesBox) -> BoxSums:
                 total += contract(",".join(labels) + "->abcijk", *cut)
         x += w
         factors = {"ijk": 4, "jki": 1, "kij": 1, "ikj": -2, "jik": -2, "kji": -2}
-        y = sum(n * np.einsum(f"abc{order}->abcijk", w) for order, n in factors.items())
+        y: Any = sum(n * np.einsum(f"abc{order}->abcijk", w) for order, n in factors.items())
         a, b, last = (tile.energies for tile in box.tiles)
         gap = sum(np.ix_(a, b, last[[c]], *[-holes.energies] * 3))
         y = y * gap**3 / (gap**4 + box.damping**4) * (n_active <= box.most_active_holes)

@@ -82,7 +82,7 @@ def _weights(batch: Batch) -> Real:
     """
     tiles = batch.tiles
     weights = np.full([tile.size for tile in tiles], float(_multiplicity(tiles)))
-    a, b, _ = np.indices(weights.shape, sparse=True)
+    a, b, _ = np.ix_(*map(np.arange, weights.shape))
     cell_a, cell_b, cell_c = np.ix_(*map(_cells, tiles))
     if batch.n_active == 1 and tiles[1] is tiles[2]:
         weights *= 1 + np.sign(cell_b - cell_c)

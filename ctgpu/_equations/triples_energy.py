@@ -1,9 +1,4 @@
-"""The triples of L-CTSD(QT) on a machine, in batches that can be summed in any order.
-
-triples = Triples(machine, bare, t, problem)
-sums = sum(triples.evaluate(batch) for batch in triples.batches)
-energy = TriplesParts.of(sums).total
-"""
+"""The triples of L-CTSD(QT) on a machine, in batches that can be summed in any order."""
 
 from __future__ import annotations
 
@@ -16,14 +11,7 @@ import numpy as np
 
 from ctgpu._arrays import Real
 from ctgpu._backends.base import Array
-from ctgpu._backends.triples_op import (
-    Axis,
-    Coupling,
-    Disconnected,
-    Rows,
-    Segment,
-    TriplesBox,
-)
+from ctgpu._backends.triples_op import Axis, Coupling, Disconnected, Rows, Segment, TriplesBox
 from ctgpu._engine.machine import Arrays, Machine
 from ctgpu._engine.plan import Plan
 from ctgpu._engine.spaces import Box, Space

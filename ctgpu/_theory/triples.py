@@ -68,7 +68,7 @@ class ActiveTurns(Record):
         """`x`, with the active part of some hole and particle labels turned: (T2)."""
         orbitals = self.orbitals
         for label in labels:
-            is_hole = orbitals.ranges[label] is orbitals.holes
+            is_hole = label in "ijkl"
             turn = self.holes if is_hole else self.particles
             inactive = x.within(**{label: orbitals.core if is_hole else orbitals.virtual})
             x = inactive + x.relabel({label: "z"}, {"z": orbitals.active}) * turn["z" + label]
@@ -119,7 +119,7 @@ class TriplesFactors(Record):
         for (left, right), (sign, first, second) in zip(self.products, factors, strict=True):
             left["abip"] += sign * turned(first["abip"], "abi")
             right["ajkp"] += turned(second["pajk"], "ajk")
-        pairs = ((v, t.t1), (t.t2, mixing))
+        pairs: list[tuple[Tensor, Tensor | Intermediate]] = [(v, t.t1), (t.t2, mixing)]
         for (two, one), (doubles, singles) in zip(self.disconnected, pairs, strict=True):
             two["abij"] += turned(doubles["abij"], "abij")
             one["ai"] += turned(singles["ai"], "ai")

@@ -90,7 +90,8 @@ def test_rotations_symmetry_and_the_spin_projection_change_nothing():
 
     def cas(mf, electrons, orbitals=None):
         mc = mcscf.CASCI(mf, 6, electrons).fix_spin_(ss=2, shift=1.0)
-        mc.fcisolver.conv_tol, mc.canonicalization = 1e-13, False
+        mc.fcisolver.set(conv_tol=1e-13, lindep=1e-20, max_cycle=300)
+        mc.canonicalization = False
         return mc.run(orbitals)
 
     symmetric = cas(oxygen("D2h"), (5, 3))

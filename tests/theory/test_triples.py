@@ -119,7 +119,7 @@ def thin_tiles(monkeypatch):
 
 @pytest.mark.parametrize(
     "how",
-    [{}, {"tiles": 3}, {"tiles": 2, "fitted": True, "lean": True}],
+    [{}, {"tiles": 3}, {"fitted": True, "lean": True}],
     ids=["whole", "staged", "rebuilt"],
 )
 def test_tiles_change_nothing(how, thin_tiles):

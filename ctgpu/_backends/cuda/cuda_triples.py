@@ -72,9 +72,11 @@ class _Operands:
         for r, (p, q) in enumerate(OTHERS):
             left = _multiplied(np.zeros(2, int), irreps[p], holes, irreps[q])
             right = _multiplied(holes, holes, irreps[r])
-            depths = sum(segment.depths for segment in box.segments[r])
-            step = 1 if r == 2 else -1
-            tables += self._place(*(left, right)[::step], np.asarray(depths))[::step]
+            depths = np.sum([segment.depths for segment in box.segments[r]], axis=0)
+            if r == 2:
+                tables += self._place(left, right, depths)
+            else:
+                tables += reversed(self._place(right, left, depths))
         self.most_rows = max(table.shape[1] for table in tables)
         self._tables = device.upload(np.concatenate([table.ravel() for table in tables]))
         sizes = np.repeat([table.shape[1] for table in tables], 2)
@@ -166,9 +168,9 @@ class CudaTriples:
         )
         self._by_triple += energies @ xp.ones(size)
         for k, (coupling, matrix) in enumerate(zip(box.couplings, self._matrices, strict=True)):
-            dense = (part.reshape(n_a, n_b, o, o, o, n_c) for part in (x, y))
+            x, y = (part.reshape(n_a, n_b, o, o, o, n_c) for part in (x, y))
             self._couplings[k, spans[2]] += couple(
-                coupling, *dense, matrix, self._active, self._contract
+                coupling, x, y, matrix, self._active, self._contract
             )
 
     def sums(self) -> BoxSums:
