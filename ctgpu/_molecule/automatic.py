@@ -36,8 +36,8 @@ def auto_cas(
         source: A molecule, or an RHF or ROHF that has been run and whose Hamiltonian is kept. It is
             not changed.
         max_active: The most active orbitals.
-        auto_cas_threshold: The least occupation of an empty orbital that is taken. A π* one
-            needs half of it, and a full one must have lost twice as much.
+        auto_cas_threshold: The least occupation of an empty orbital that is taken. A full one
+            must have lost twice as much, and π orbitals need half.
         state_symmetry: The irrep of the state. The default is that of the lowest state.
         states: The number of states of that spin and irrep to average over, or a list such as
             `"1A1:2,3B1"` or `"any:4"`. The orbitals of their CIS excitations are taken too.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyscf import gto
+from pyscf import gto, mcscf
 from scipy.optimize import linear_sum_assignment
 
 from ctgpu._arrays import Index, Real
@@ -26,7 +26,9 @@ _FAIR, _LEADING = 0.5, 16
 # An excited state counts by this weight, so that its lesser orbitals stay out.
 _EXCITED = 0.4
 # A set that the cap leaves out is worth a warning from this occupation.
-_STRONG = 0.1
+_STRONG = 0.05
+# The next set is tried in a CASCI if it reaches this share of the threshold.
+_WORTH_A_CI = 0.3
 # Occupations below which an orbital is not looked at for its kind, and is never taken.
 _FAINTEST, _NOTHING = 0.01, 1e-4
 
@@ -113,9 +115,9 @@ class Selection:
         # Half of what a full orbital loses goes to the many that are hardly occupied.
         to_open = np.sum(self._turn * (determinant.into_open_shells() @ self._turn), axis=0)
         self._weights = np.choose(self._filling, [moved, 0, to_open - moved / 2]) * ~self._is_inner
-        # The top of a conjugated system is occupied as little as a σ* orbital, but belongs to it.
-        for k in np.flatnonzero((self._filling == 0) & (moved > _FAINTEST)):
-            self._weights[k] *= 1 + (self._composition(k).kind == "π*")
+        # The ends of a conjugated system are correlated as little as σ orbitals, but belong to it.
+        for k in np.flatnonzero(self._weights > _FAINTEST):
+            self._weights[k] *= 1 + (self._composition(k).kind == ("π" if moved[k] < 0 else "π*"))
 
     def _composition(self, k: int) -> Composition:
         return self._atoms.composition(np.asarray(self._mf.mo_coeff) @ self._turn[:, k])
@@ -179,7 +181,7 @@ class Selection:
                 f"the open shells and the metals' d shells alone are {taken.sum()} orbitals; "
                 f"allow max_active={taken.sum()} or more, or choose the active space yourself"
             )
-        rest, weight = np.zeros_like(taken), 0.0
+        rest, weight, by_ci = np.zeros_like(taken), 0.0, False
         for seed in np.argsort(-self._weights.round(9), kind="stable"):
             if self._weights[seed] < _NOTHING or (self._filling[seed] and not taken.any()):
                 continue
@@ -187,24 +189,44 @@ class Selection:
             if not (own & ~taken).any():
                 continue
             weight = float(self._weights[seed])
-            if (taken | own).sum() > most or (weight < threshold and taken.any()):
+            fits, is_weak = (taken | own).sum() <= most, weight < threshold and taken.any()
+            if fits and is_weak:
+                by_ci = weight > _WORTH_A_CI * threshold and self._in_ci(taken, own) >= threshold
+            if not fits or (is_weak and not by_ci):
                 rest = own & ~taken
                 break
             taken = taken | own
-        is_capped = bool(rest.any() and (weight >= threshold or not taken.any()))
+        is_capped = bool(rest.any() and (weight >= threshold or by_ci or not taken.any()))
         if is_capped and not taken.any():
             raise InputError(f"the least whole active space needs max_active={rest.sum()}")
         occupation = np.minimum(self._occupations, 2 - self._occupations)[rest].max(initial=0)
-        if is_capped and occupation > _STRONG:
+        if is_capped and (occupation > _STRONG or by_ci):
             warn(
-                f"the cap of {most} active orbitals leaves out one whose occupation is "
-                f"{occupation:.2f} from a closed shell's; allow max_active={(taken | rest).sum()}"
+                f"the cap of {most} active orbitals leaves out strongly correlated ones, so the "
+                f"energy may be many mEh off; allow max_active={(taken | rest).sum()}"
             )
         if not taken.any():  # nothing can be correlated, as in helium's minimal basis
             taken[np.where(self._filling == 2, self._fock.diagonal(), -np.inf).argmax()] = True
         listed = [self._listed(members, names) for members in (taken, rest)]
         choice = Choice(listed[0], listed[1], is_capped, weight, float(self._weights[taken].sum()))
         return self._spaces(taken), choice
+
+    def _in_ci(self, taken: Any, more: Any) -> float:
+        """The weight of `more` orbitals in a CASCI with the `taken` ones.
+
+        Where many bonds are stretched together, each is far more correlated than MP2 finds.
+        """
+        active = taken | more
+        core, filling = (self._filling == 2) & ~active, self._filling[active]
+        orbitals = np.asarray(self._mf.mo_coeff) @ self._turn
+        mc = mcscf.CASCI(self._mf, len(filling), (int(sum(filling > 0)), int(sum(filling > 1))))
+        mc.verbose = mc.fcisolver.verbose = 0
+        mc.canonicalization, mc.fcisolver.conv_tol = False, 1e-6
+        if mc.mol.symmetry:
+            mc.fcisolver.wfnsym = int(np.bitwise_xor.reduce(self._irreps[self._filling == 1]))
+        mc.kernel(np.hstack([orbitals[:, x] for x in (core, active, ~core & ~active)]))
+        moved = mc.fcisolver.make_rdm1(mc.ci, mc.ncas, mc.nelecas).diagonal() - filling
+        return float(np.choose(filling, [moved, 0, -moved / 2])[~taken[active]].max())
 
     def _listed(self, members: Any, names: dict[int, str]) -> tuple[Candidate, ...]:
         found = []

@@ -68,6 +68,12 @@ def test_bonds_and_degenerate_sets_are_whole(atoms, spin, size, symmetry):
     assert (sum(start.n_electrons), start.n_active) == size
 
 
+def test_bonds_that_are_stretched_together_are_all_taken():
+    """MP2 puts the last pair below the threshold, and L-CTSD without it is far too low."""
+    start = chosen(molecule("; ".join(f"H 0 0 {1.4 * k}" for k in range(6))))
+    assert start.n_active == 6 and start.choice.taken[-1].occupation < Recipe.auto_cas_threshold
+
+
 def test_a_near_degeneracy_that_mp2_misses():
     start = chosen(molecule("C 0 0 0; H 0 .86 .7; H 0 -.86 .7"))
     assert [x.irrep for x in start.choice.taken] == ["A1", "B1"]
