@@ -161,7 +161,7 @@ def _parts(result: Data) -> list[str]:
     parts = result["parts"]
     rows = [(result["e_corr"] - sum(parts.values()), "singles and doubles")] * bool(parts)
     rows += [(energy, _PARTS.get(name, name)) for name, energy in parts.items()]
-    return [f"    {'of which' * (k == 0):<13}{e:18.8f} Eh  {x}" for k, (e, x) in enumerate(rows)]
+    return [f"    {'of which' * (k == 0):<13}{e:z18.8f} Eh  {x}" for k, (e, x) in enumerate(rows)]
 
 
 def _states(result: Data) -> list[str]:

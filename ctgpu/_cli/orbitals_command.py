@@ -116,7 +116,7 @@ def _rows(
     names = irrep_names(mf.mol) if mf.mol.symmetry else {}
     rows = []
     for k, irrep in enumerate(irreps_of(mf, orbitals).tolist()):
-        composition = atoms.composition(orbitals[:, k])
+        composition = atoms.composition(orbitals[:, k], occupations[k])
         shown = Shown(k + 1, names.get(irrep), float(occupations[k]), composition)
         rows.append(shown.as_dict() | {"energy": float(energies[k])})
     return rows

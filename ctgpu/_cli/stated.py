@@ -43,7 +43,8 @@ def with_stated(given: dict[str, Any]) -> dict[str, Any]:
         dropped |= {*_SPACE, "casscf"}
     if changed & {*_STATE, "symmetry"}:
         dropped |= {"states", "state_symmetry", "root"}
-    if "preset" in given and "density_fit" not in stated | given:  # it fits the reference
+    # A preset fits the reference unasked, and the solve more finely than the flag would.
+    if "preset" in given and not stated.pop("density_fit", False) and "density_fit" not in given:
         changed.add("density_fit")
     context = click.get_current_context(silent=True)
     if context is not None and context.command.name not in ("run", "orbitals"):

@@ -25,7 +25,7 @@ POTENTIAL = "ECP\nLi nelec 2\nLi ul\n2 1.3 -0.4\nLi S\n2 1.1 5.5\n1 2.0 0.3\nEND
         pytest.param("lih.xyz -b ccecp-cc-pvdz --cas 2 2 --casci", "", marks=thorough),
         pytest.param("lih.xyz -b 6-31g* --cartesian --cas 2 2 --casci", "", marks=thorough),
         pytest.param("h2.xyz -b cc-pvdz --cas 2 2 --density-fit", "", marks=thorough),
-        pytest.param("h2.xyz -b cc-pvdz --cas 2 2", "--preset quick", marks=thorough),
+        pytest.param("oh.xyz -b cc-pvdz --auto-cas", "--preset quick", marks=thorough),
         pytest.param(
             "lih.xyz -b sto-3g --cas 2 2 --symmetry off --states triplet,singlet:2",
             "--root each --quadratic",

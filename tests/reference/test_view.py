@@ -89,6 +89,12 @@ def test_a_double_excitation_is_named():
     assert portrait_of(mc).excitation(0, 1) == "n,n→π*,π*"
 
 
+def test_the_empty_orbital_of_a_borylene_is_no_lone_pair():
+    mf = gto.M(atom="B 0 0 0; H 0 0 1.24", basis="sto-3g", verbose=0).RHF().run()
+    mc = mcscf.CASCI(mf, 3, 2).fix_spin_(ss=0).state_average_([1 / 3] * 3).run()
+    assert portrait_of(mc).excitation(0, 1) == "n→p"
+
+
 def test_configurations_do_not_depend_on_the_orbitals_given():
     mc = four_states()
     turn = Rotation.from_rotvec([0.3, -0.5, 0.8]).as_matrix()

@@ -127,10 +127,16 @@ class FreeAtoms:
                 found[atom] = axes[:, squares < _FLAT**2]
         return {atom: axes for atom, axes in found.items() if bonds[atom, list(found)].any()}
 
-    def composition(self, orbital: Real) -> Composition:
-        """Of a normalised orbital, given over the molecule's basis."""
+    def composition(self, orbital: Real, occupation: float = 2.0) -> Composition:
+        """Of a normalised orbital, given over the molecule's basis.
+
+        An empty one is no lone pair, so it is called by its shell, as the p of a carbene is.
+        """
         parts = self._projector @ orbital
-        return Composition(self._kind(orbital, parts), self._shares(parts))
+        kind, shares = self._kind(orbital, parts), self._shares(parts)
+        if kind == "n" and occupation < 0.5:
+            kind = shares[0].shell[1] if shares and shares[0].weight > _MOSTLY else None
+        return Composition(kind, shares)
 
     def _shares(self, parts: Real) -> list[Share]:
         """The three largest. Like atoms with like weights count as one."""

@@ -141,17 +141,17 @@ class Portrait:
         order = np.lexsort((np.arange(n) @ rotation**2, irreps, -values.round(4)))
         return NaturalSet(values[order], rotation[:, order], [names[x] for x in irreps[order]])
 
-    def composition(self, vector: Real) -> Composition:
+    def composition(self, vector: Real, occupation: float) -> Composition:
         """Of a combination of the active orbitals."""
         if self._free_atoms is None or self.orbitals is None:
             return Composition(None, [])
-        return self._free_atoms.composition(self.orbitals[:, self.active] @ vector)
+        return self._free_atoms.composition(self.orbitals[:, self.active] @ vector, occupation)
 
     def shown(self, natural: NaturalSet) -> list[Shown]:
         """The natural orbitals, which take the numbers of the active ones."""
         rows = zip(self.active, natural.irreps, natural.values, natural.rotation.T, strict=True)
         return [
-            Shown(int(p) + 1, irrep, float(np.clip(value, 0, 2)), self.composition(vector))
+            Shown(int(p) + 1, irrep, float(np.clip(value, 0, 2)), self.composition(vector, value))
             for p, irrep, value, vector in rows
         ]
 
@@ -180,8 +180,8 @@ class Portrait:
             return None
         # These are near the origin's own natural orbitals, yet set apart those that are excited.
         rotation = self.natural(0.8 * before + 0.2 * after).rotation
-        kinds = [self.composition(vector).kind for vector in rotation.T]
         occupations = np.sum(rotation * (before @ rotation), axis=0)
+        kinds = [self.composition(*x).kind for x in zip(rotation.T, occupations, strict=True)]
         return excitation_name(occupations, excited, rotation, kinds) if any(kinds) else None
 
     @cached_property
