@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pyscf import fci, gto, mcscf, scf, symm
+from pyscf import df, fci, gto, mcscf, scf, symm
 from pyscf.lib import tag_array
 
 from bench import fitted
@@ -253,7 +253,7 @@ def _diatomic(first: str, second: str, r: float) -> Atoms:
 def _mean_field(recipe: Recipe) -> Any:
     mf = scf.RHF(molecule(recipe))
     if recipe.density_fit:
-        mf = mf.density_fit()
+        mf = mf.density_fit(auxbasis=df.make_auxbasis(mf.mol))  # generated, where there is no set
         mf.with_df.max_memory = 8000  # so that the largest fit stays in memory, and is cached
     mf.chkfile = None
     mf.conv_tol = 1e-11

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class FourthOrder:
     def __init__(self, equations: Equations, problem: Problem, pairs: PairEnergy) -> None:
         series = equations.transformation
         self.machine, self.problem, self.pairs = equations.machine, problem, pairs
-        self._held = [series.bare, series.t[DOUBLE], equations.cumulant[DOUBLE]]
+        self._held: list[Any] = [series.bare, series.t[DOUBLE], equations.cumulant[DOUBLE]]
 
     def parts(
         self,

@@ -102,7 +102,7 @@ def choose_fit(source: RawReference, density_fit: Any) -> Fit | None:
         )
     own = source.repulsion
     if is_rule(density_fit):
-        density_fit = (density_fit.lower() == "auto" and isinstance(own, Fitted)) or "fine"
+        density_fit = (str(density_fit).lower() == "auto" and isinstance(own, Fitted)) or "fine"
     if isinstance(own, Fitted):
         if density_fit is False:
             raise InputError(
