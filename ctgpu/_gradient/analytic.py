@@ -108,19 +108,15 @@ class _Differentiation:
                 if self.with_gradient:
                     require_molecular(self.source)
                 require_memory(equations, problem, options)
-                response = Response(self.source, problem, int(root))
+                if team.rank == 0:  # the problem is in the orbitals of that rank's reference
+                    self.response = Response(self.source, problem, int(root))
                 correlated = self._density_of(problem, equations)
+            has_ci = team.on_first(lambda: bool(self.response.varied))
             self.tolerance = refined(equations, y, options.conv_tol, log)
-            fock_bar, bars = self._swept(equations, y, problem, correlated, response, log)
+            fock_bar, bars = self._swept(equations, y, problem, correlated, has_ci, log)
             moved = np.sum(team.gather(correlated.orbital_derivative()), axis=0)
-            tolerance = self.tolerance / 10
-            relaxed = team.on_first(lambda: response.relaxed(fock_bar, moved, bars, tolerance))
+            relaxed = team.on_first(lambda: self._relaxed(fock_bar, moved, bars))
             log(f"  the Lagrangian is stationary to {relaxed.asymmetry:.1e}")
-            if not relaxed.asymmetry < _SLACK * (self.tolerance + response.error) + _NOISE:
-                raise UncoveredError(
-                    "the energy depends on a choice of orbitals that the reference leaves open "
-                    f"(by {relaxed.asymmetry:.1e} Eh per radian)"
-                )
             self.density = relaxed.one_body
             if self.with_gradient:
                 assert isinstance(problem.integrals, ExactIntegrals | FittedIntegrals)
@@ -143,7 +139,7 @@ class _Differentiation:
         y: Array,
         problem: Problem,
         correlated: ExactDensity | FittedDensity,
-        response: Response,
+        has_ci: bool,
         log: Callable[[str], None],
     ) -> tuple[Real, list[Real]]:
         """Fill the density. Returns the bars of the Fock matrix and of the active densities."""
@@ -159,9 +155,9 @@ class _Differentiation:
             virtuals = [machine.backend.upload(flat.astype(tape.dtype, copy=False))]
         else:
             target, virtuals = correlated, None
-        varied = [x for x in Varied if x is not Varied.DENSITIES or response.varied]
+        varied = [x for x in Varied if x is not Varied.DENSITIES or has_ci]
         bars = swept(tape, z, varied, virtuals=virtuals)
-        active = ActiveBars(tape, problem, options).gathered(y, z, bars) if response.varied else []
+        active = ActiveBars(tape, problem, options).gathered(y, z, bars) if has_ci else []
         del tape
         integrals = IntegralBars(machine, plans, bars["c_bar"], bars["virtuals_bar"])
         integrals.add_to(target)
@@ -169,6 +165,15 @@ class _Differentiation:
             target.hand_over()
         c = problem.orbitals
         return c @ integrals.fock() @ c.T, [turned(x, problem.active_rotation) for x in active]
+
+    def _relaxed(self, fock_bar: Real, moved: Real, bars: list[Real]) -> RelaxedDensities:
+        relaxed = self.response.relaxed(fock_bar, moved, bars, self.tolerance / 10)
+        if not relaxed.asymmetry < _SLACK * (self.tolerance + self.response.error) + _NOISE:
+            raise UncoveredError(
+                "the energy depends on a choice of orbitals that the reference leaves open "
+                f"(by {relaxed.asymmetry:.1e} Eh per radian)"
+            )
+        return relaxed
 
     def _forces(
         self,

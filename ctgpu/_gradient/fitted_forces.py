@@ -13,7 +13,7 @@ from pyscf.ao2mo.outcore import balance_partition
 from ctgpu._arrays import Index, Real, pair
 from ctgpu._engine.layout import Layout
 from ctgpu._engine.spaces import Space
-from ctgpu._errors import InputError
+from ctgpu._gradient.coverage import UncoveredError
 from ctgpu._gradient.exact_forces import Separable, pair_orbitals
 from ctgpu._theory.orbitals import Orbitals
 
@@ -37,10 +37,7 @@ class FittedDensity:
         try:
             self.root = scipy.linalg.cholesky(auxmol.intor("int2c2e", hermi=1), lower=True)
         except np.linalg.LinAlgError:
-            raise InputError(
-                "The auxiliary basis is linearly dependent, so the fit has no derivative. "
-                "Choose a smaller one in density_fit."
-            ) from None
+            raise UncoveredError("the auxiliary basis is linearly dependent") from None
         self.factors = self._solved(df.incore.aux_e2(mol, auxmol, aosym="s2ij").T, "N")
         self.bar = np.zeros_like(self.factors)
 

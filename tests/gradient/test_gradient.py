@@ -178,6 +178,9 @@ def test_what_shows_only_later_is_refused_too():
         pytest.raises(UncoveredError, match="stationary"),
     ):
         derivatives(mean_field(WATER, "sto-3g").run(max_cycle=1), parsed())
+    twice = [[0, [1.0, 1.0]], [0, [1.0, 1.0]], [0, [1.0, 1.0]], [1, [1.0, 1.0]]]
+    with pytest.raises(UncoveredError, match="linearly dependent"):
+        derivatives(mean_field(H4, "sto-3g").density_fit({"H": twice}).run(), parsed())
     model = mean_field(WATER, "sto-3g")
     model._eri = 0.99 * mf._eri
     with pytest.raises(UncoveredError, match="not its molecule's"):
@@ -200,3 +203,11 @@ def test_the_density_of_a_result_outlives_its_reference():
     assert "dipole" in result.summary()
     with pytest.raises(ctgpu.InputError, match="CASCI"):
         ctgpu.solve(mcscf.CASCI(mean_field(H4, "sto-3g").run(), 2, 2).run()).make_rdm1()
+
+
+@thorough
+def test_a_lagrangian_that_is_not_stationary_is_noticed(water, monkeypatch):
+    """Without the fade's share, turning the active orbitals changes it."""
+    monkeypatch.setattr("ctgpu._gradient.active_bars.overlap_derivatives", lambda *_: [])
+    with pytest.raises(UncoveredError, match="per radian"):
+        derivatives(water.reference, parsed(frozen=1, tau_s=0.2, tau_d=0.02))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from pyscf import mcscf
 
 from bench.gradients import WATER, cas, mean_field
 from ctgpu._carry.site import Site
@@ -13,6 +14,8 @@ pytestmark = pytest.mark.slow
 
 def scenario(comm, **given):
     mc = Site.of(cas(mean_field(WATER, "sto-3g"), 2, 2), 1).reference
+    if comm is not None and comm.rank:  # only the first rank's reference counts
+        mc = mcscf.CASSCF(mc._scf.run(), 2, 2).run(max_cycle_macro=1)
     options = Options.parse({"comm": comm, "frozen": 1, "quadratic": True, "verbose": 0} | given)
     return {"gradient": derivatives(mc, options).gradient.tolist()}
 
