@@ -54,12 +54,10 @@ def _channels(x: TwoBody, labels: str, crossed: str) -> tuple[Sum, Sum]:
 class _Diagrams:
     """One of the two products of weights in (P2). `add` is linear in `c`."""
 
-    def __init__(
-        self, out: Tensor, orbitals: Orbitals, a: TwoBody, first: Sum, second: Sum
-    ) -> None:
+    def __init__(self, out: Tensor, orbitals: Orbitals, a: TwoBody, m: Sum, n: Sum) -> None:
         self.out, self.orbitals, self.a = out, orbitals, a
-        self.first = first = self._let("QpRS", first)
-        self.second = second = self._let("rspq", second)
+        self.first = first = self._let("QpRS", m)
+        self.second = second = self._let("rspq", n)
         self.density = a["oqrs"] * (2 * second["rsPq"] - second["srPq"])
         self.ring = self._rings(_channels(a, "oqQs", "oqsQ"), _channels(second, "rsPq", "srPq"))
         self.crossed = self._rings(_channels(a, "oRsQ", "oRQs"), _channels(first, "QpRS", "QpSR"))
