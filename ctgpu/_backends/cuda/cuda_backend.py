@@ -84,7 +84,7 @@ class CudaBackend:
         device, n = self._device, _TRIAL_ORDER
         form = ProductForm(False, False, n, n, n, accumulate=True)
         for dtype in reversed(_FLOATS):
-            values = np.random.default_rng(0).uniform(1, 2, (n, n)).astype(dtype)
+            values: NDArray[Any] = np.random.default_rng(0).uniform(1, 2, (n, n)).astype(dtype)
             a, unit, c = map(device.upload, (values, np.eye(n, dtype=dtype), -values))
             addresses = [device.address(matrix) for matrix in (a, unit, c)]
             device.products.multiply(form, addresses, dtype)

@@ -4,12 +4,15 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from pyscf import gto
 
 from ctgpu._backends.cuda.cuda_backend import CudaBackend
 from ctgpu._backends.select import get_backend
-from ctgpu._cli import selftest
+from ctgpu._cli import selftest, solve_checks
 from ctgpu._cli.solve_checks import SOLVES
+from ctgpu._equations.precision import Precision
 from ctgpu._errors import BackendError
+from ctgpu._theory.orbitals import Orbitals
 from tests.backends.cuda import standin
 
 
@@ -44,6 +47,14 @@ def test_on_the_standin(name, backend, gpu):
     assert gpu.counts["launches"] > 0
     if name.startswith("matrix product"):
         assert gpu.counts["dgemm"] + gpu.counts["sgemm"] >= 8
+
+
+def test_the_large_sample_is_large():
+    sample = solve_checks._LARGE
+    mol = gto.M(atom=sample.atoms, basis=sample.basis, verbose=0)
+    core, active = (mol.nelectron - sample.electrons) // 2, sum(dict(sample.active).values())
+    orbitals = Orbitals([core - sample.frozen], [active], [mol.nao - core - active])
+    assert Precision.chosen(orbitals, sample.conv_tol, fitted=True).terms is np.float32
 
 
 def test_the_report_shows_wrong_results_and_exceptions(gpu):
