@@ -73,8 +73,8 @@ def first_molecule(frames: Frames, first: Real, given: Given, options: Options) 
             raise InputError(f"`{key}` names {absent[0]}, which is not in the molecule")
     charge, spin = charge_and_spin(frames, given.get("charge"), given.get("spin"))
     cartesian, symmetry = given.get("cartesian", False), given.get("symmetry", True)
-    state: dict[str, Any] = {"charge": charge, "spin": spin, "masses": frames.masses}
-    mol = mole.build(frames.symbols, first, **names, **state, cartesian=cartesian)
+    basis, ecp = names["basis"], names["ecp"]
+    mol = mole.build(frames.symbols, first, basis, ecp, charge, spin, cartesian, frames.masses)
     chosen = recipe(given, casscf=True)
     said = frames.stated
     if said.charge in (None, mol.charge) and said.unpaired in (None, mol.spin):

@@ -116,7 +116,7 @@ class Determinant:
         """What the holes lose to the open shells, beside an alpha electron that goes anywhere."""
         is_open = np.asarray(self._mf.mo_occ) == 1
         amplitudes = np.tensordot(self._doubles(0, 1), self._particles[1].columns[is_open], (3, 1))
-        block = np.tensordot(amplitudes, amplitudes, 2 * [(0, 1, 3)])
+        block = np.tensordot(amplitudes, amplitudes, ((0, 1, 3), (0, 1, 3)))
         return self._holes[1].columns @ block @ self._holes[1].columns.T
 
     def pair_occupations(self, full: Real, empty: Real) -> Real:
@@ -155,7 +155,8 @@ class Determinant:
         change = np.zeros_like(self.fock)
         for value, members, vector in found if count else ():
             if value < found[:count][-1][0] + _SAME_LEVEL:
-                whole = np.bincount(members, vector, len(kinds))
+                whole = np.zeros(len(kinds))
+                whole[members] = vector
                 for s, part in zip(spins, np.split(whole, [np.prod(shapes[0])]), strict=False):
                     change += self._moved(s, part.reshape(shapes[s]))
         return change

@@ -118,8 +118,8 @@ def masses_of(mol: gto.Mole) -> list[float]:
     masses = []
     for atom, element in enumerate(mol.elements):
         keys = (atom + 1, str(atom + 1), mol.atom_symbol(atom), element)  # JSON makes keys text
-        own = next((mol.nucprop[key] for key in keys if key in (mol.nucprop or {})), {})
-        masses.append(float(own.get("mass", commonest_mass(element))))
+        own = [mol.nucprop[key].get("mass") for key in keys if key in (mol.nucprop or {})]
+        masses.append(float(next(filter(None, own), commonest_mass(element))))
     return masses
 
 

@@ -116,7 +116,7 @@ class Selection:
         to_open = np.sum(self._turn * (determinant.into_open_shells() @ self._turn), axis=0)
         self._weights = np.choose(self._filling, [moved, 0, to_open - moved / 2]) * ~self._is_inner
         # The ends of a conjugated system are correlated as little as σ orbitals, but belong to it.
-        for k in np.flatnonzero(self._weights > _FAINTEST):
+        for k in np.flatnonzero(self._weights > _FAINTEST).tolist():
             self._weights[k] *= 1 + (self._composition(k).kind == ("π" if moved[k] < 0 else "π*"))
 
     def _composition(self, k: int) -> Composition:
@@ -230,7 +230,7 @@ class Selection:
 
     def _listed(self, members: Any, names: dict[int, str]) -> tuple[Candidate, ...]:
         found = []
-        for k in np.flatnonzero(members):
+        for k in np.flatnonzero(members).tolist():
             shown = self._composition(k)
             character = shown.kind or shown.text().partition("%")[0].rpartition(" ")[0]
             found.append(Candidate(names[self._irreps[k]], float(self._occupations[k]), character))
