@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyscf import gto, lib, scf
+from pyscf import df, gto, lib, scf
 
 from ctgpu._arrays import Real
 from ctgpu._errors import ConvergenceError, InputError
@@ -22,7 +22,12 @@ def hamiltonian(mol: gto.Mole, recipe: Recipe) -> Any:
         mf = mf.sfx2c1e()
     if recipe.density_fit:
         name = recipe.density_fit if isinstance(recipe.density_fit, str) else None
-        mf = mf.density_fit(auxbasis=auxiliary_basis(name, mol))
+        basis = auxiliary_basis(name, mol)
+        if basis is None and isinstance(mol.basis, str):
+            # PySCF would take the set that goes with this name, even if it lacks an element.
+            own = df.make_auxbasis(mol)
+            basis = None if all(isinstance(x, str) for x in own.values()) else own
+        mf = mf.density_fit(auxbasis=basis)
     mf.chkfile = None
     # PySCF decides by this whether to hold the integrals, and knows of no ulimit or cgroup.
     mf.max_memory = min(mf.max_memory, host_memory.allowed() / 1e6 + lib.current_memory()[0])
