@@ -32,6 +32,8 @@ _STATIONARY = 1e-3
 """The largest element of a converged reference's gradient, at PySCF's default thresholds."""
 _CANONICAL = 1e-5
 """The largest element of a Fock matrix between frozen and correlated orbitals, in hartree."""
+_EXACT = 1e-10
+"""An occupation this near to 0 or 2 is so by the form of the wavefunction."""
 _FLOOR = 0.02
 """The smallest denominator of the preconditioner, in hartree."""
 _RESTART, _CYCLES = 150, 6
@@ -163,6 +165,7 @@ class Response:
         frozen_field = self._mean_field(m) if m.any() else m
         matrix += 2 * (canonical.fock @ m + frozen_field @ canonical.density)
 
+        self._require_determined(matrix, tolerance)
         slopes = [self._rotations(matrix)]
         for k in self.varied:
             state, weight = self.states[k], own.weights[k]
@@ -207,6 +210,21 @@ class Response:
             slope = u.T @ (matrix - matrix.T)[np.ix_(*block)] @ w
             m[np.ix_(*block)] = -u @ (slope / (low[:, None] - high)) @ w.T / 2
         return m + m.T
+
+    def _require_determined(self, matrix: Real, tolerance: float) -> None:
+        """A full active orbital can mix with the core at no cost to the reference, and an empty one
+        with the virtuals. The correlation energy then belongs to no one surface.
+        """
+        occupations, natural = np.linalg.eigh(self.average.density[self._aa])
+        slopes = (matrix - matrix.T)[:, self.active] @ natural
+        for limit, others in ((2, self.kinds < ACTIVE), (0, self.kinds > ACTIVE)):
+            slope = largest(slopes[others][:, np.abs(occupations - limit) < _EXACT])
+            if slope > tolerance:
+                raise UncoveredError(
+                    f"an active orbital has an occupation of exactly {limit}, so the CASSCF does "
+                    f"not fix it, and yet the energy depends on it (by {slope:.1e} Eh per radian). "
+                    "Leave it out of the active space, or average over more states"
+                )
 
     def _change(self, x: Real) -> _Change:
         """(L7) The constraints times the multipliers `x`, and their derivatives."""

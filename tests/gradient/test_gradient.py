@@ -211,3 +211,11 @@ def test_a_lagrangian_that_is_not_stationary_is_noticed(water, monkeypatch):
     monkeypatch.setattr("ctgpu._gradient.active_bars.overlap_derivatives", lambda *_: [])
     with pytest.raises(UncoveredError, match="per radian"):
         derivatives(water.reference, parsed(frozen=1, tau_s=0.2, tau_d=0.02))
+
+
+def test_an_active_orbital_that_the_reference_leaves_open_is_named():
+    """An open-shell singlet is alone in its irrep, so the third orbital is exactly full."""
+    mc = mcscf.CASSCF(mean_field(SYMMETRIC_WATER, "sto-3g", symmetry=True).run(), 3, 4)
+    mc.fix_spin_(ss=0).run(wfnsym="B1")
+    with pytest.raises(UncoveredError, match="occupation of exactly 2"):
+        derivatives(mc, parsed())
