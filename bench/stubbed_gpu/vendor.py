@@ -26,8 +26,8 @@ _IGNORED = """
     setDevice deviceSynchronize streamSynchronize streamWaitEvent streamDestroy eventRecord
     eventDestroy eventSynchronize eventQuery memsetAsync memset streamIsCapturing _ensure_context
     launchKernel moduleUnload setStream setPointerMode getPointerMode setMathMode getMathMode
-    destroy sgemm dgemm dsyrk dgemv ddot gemmEx dgemmStridedBatched gemmStridedBatchedEx destroyParams
-    contract destroyTensorDescriptor destroyOperationDescriptor destroyPlanPreference
+    destroy sgemm dgemm dsyrk dgemv ddot gemmEx dgemmStridedBatched gemmStridedBatchedEx
+    destroyParams contract destroyTensorDescriptor destroyOperationDescriptor destroyPlanPreference
     destroyPlan getDevice eventElapsedTime estimateWorkspaceSize
 """
 _HANDLES = """

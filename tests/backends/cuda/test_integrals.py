@@ -111,8 +111,8 @@ def test_fitted_blocks_are_those_of_the_cpu(backend, group):
 
     def products(backend):
         factors = sources.Factors(problem.integrals.factors, orbitals, Team(), backend)
-        flat = backend.download(factors.block(orbitals.box("pq")))
-        return [b.T @ b for b in layout((factors.space,), orbitals.box("pq")).matrices(flat)]
+        shape = layout((factors.space,), orbitals.box("pq"))
+        return [b.T @ b for b in shape.matrices(backend.download(factors.block(shape)))]
 
     for found, expected in zip(products(backend), products(NumpyBackend()), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-11)
