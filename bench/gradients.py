@@ -50,9 +50,9 @@ def cas(mf: Any, orbitals: int, electrons: int, weights: tuple[float, ...] = ())
     return (mc.fix_spin_(ss=0).state_average_(weights) if weights else mc).run()
 
 
-def broken_water() -> Any:
+def broken_ammonia() -> Any:
     """The two orbitals of the long bond, which are those of the triplet's unpaired electrons."""
-    atoms = "O 0 0 0; H 0 0.75 0.62; H 0.3 -3.2 2.38"
+    atoms = "N 0 0 0; H 0 0.8 0.65; H 0 -0.85 0.6; H 3.45 0.2 -0.55"
     start = mean_field(atoms, spin=2).run().mo_coeff
     return mcscf.CASSCF(mean_field(atoms), 2, 2).fix_spin_(ss=0).run(start)
 
@@ -101,7 +101,7 @@ EXAMPLES = [
         ).run(),
         {},
     ),
-    Example("H₂O with one bond at 4 Å, CAS(2,2), (Q)", broken_water, Q),
+    Example("NH₃ with one bond at 3.5 Å, CAS(2,2), (Q)", broken_ammonia, Q),
     Example(
         "H₂O, CAS(4,4), `tau_s=0.2`, `tau_d=0.02`, (Q)",
         lambda: cas(mean_field(WATER), 4, 4),
