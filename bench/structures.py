@@ -233,12 +233,15 @@ H 2.323 -0.780 0.154
 
 def _timed(name: str, xyz: str, line: str) -> dict[str, Any]:
     began = time.perf_counter()
-    return _command(name, xyz, f"{line} --overwrite") | {"seconds": time.perf_counter() - began}
+    found = _command(name, xyz, f"{line} --overwrite")
+    if not found["analytic"]:
+        raise RuntimeError(f"the gradient of {name} went by differences: {found['warnings']}")
+    return found | {"seconds": time.perf_counter() - began}
 
 
 def analytic(store: Store) -> str:
     """An excited state, and a molecule with no symmetry, by analytic gradients."""
-    excited = "-b cc-pvdz --cas 4 3 --state-symmetry 'A\"'"
+    excited = "-b cc-pvdz --cas 2 2 --spin 0 --state-symmetry 'A\"'"
     cases = [
         ("formaldehyde, S₁, cc-pVDZ", "h2co", FORMALDEHYDE, excited, (0, 1)),
         ("gauche 1-propanol, 6-31G", "propanol", PROPANOL, "-b 6-31g", (2, 3)),

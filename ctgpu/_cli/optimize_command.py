@@ -103,6 +103,8 @@ class _Optimisation:
                 data, written = data | more, written + files
             except ConvergenceError as error:
                 failure = terminal.spelt(f"the structure stands, but has no frequencies. {error}")
+        if surface.obstacle != job.effort.obstacle:  # it has turned to differences on the way
+            job.recount(surface)
         data |= self._cost() | {"reference": job.spaces.as_dict(), "files": [*map(str, written)]}
         wrote = f"Wrote {', '.join(data['files'])}\n\n" * bool(written)
         if failure is not None:
