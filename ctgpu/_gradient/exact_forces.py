@@ -77,7 +77,7 @@ class ExactDensity:
                 batch *= weights
             yield batch[span.start - start : span.stop - start]
 
-    def _blocks(self, name: str, atoms: Iterable[int]) -> Iterator[_Block]:
+    def _blocks(self, name: str, atoms: Iterable[int]) -> Iterator[_Shells]:
         """Integrals whose first function is on one of some atoms, each with its part of `Γ`."""
         mol, n, starts = self.mol, self.mol.nao, self.mol.ao_loc
         pairs, widest = n * (n + 1) // 2, int(np.diff(starts).max())
@@ -96,7 +96,7 @@ class ExactDensity:
                 nu, shells = slice(starts[low], starts[high]), (first, last, low, high)
                 part = np.zeros((count, nu.stop - nu.start, pairs)) if rows is None else rows[:, nu]
                 integrals = mol.intor(name, aosym="s2kl", shls_slice=shells + (0, mol.nbas) * 2)
-                yield _Block(atom, mu, nu, integrals, np.array(part), rows)
+                yield _Shells(atom, mu, nu, integrals, np.array(part), rows)
 
     def orbital_derivative(self) -> Real:
         """`X[ν,μ]`, with which the terms change by `tr(δCᵀ X S C)` when the orbitals do."""
@@ -144,7 +144,7 @@ class ExactDensity:
         return gradient
 
 
-class _Block(NamedTuple):
+class _Shells(NamedTuple):
     atom: int
     first: slice
     second: slice
