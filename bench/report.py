@@ -2,19 +2,64 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import compress
 from pathlib import Path
 
 from matplotlib.figure import Figure
+from pyscf.data import nist
 
 from bench.cases import CASES, GROWTH, PEERS, VARIANTS
+from bench.curves import pages
 from bench.targets import added_bytes
 from bench.timing import Record
 
 METHODS = (*VARIANTS, *PEERS)
 PLOTTED = ("quick", "accurate", "exact", "quadratic", *PEERS)
 _MEMORY = ("solver", "predicted peak", "added to the process", "whole process")
+PAGE = Path(__file__).parents[1] / "docs" / "validation" / "performance.md"
+_PUBLISHED = {"quick": "quick", "accurate": "accurate", "quadratic": "L-CTSD(Q)", "exact": "L-CTSD"}
+_PUBLISHED |= {peer: peer for peer in ("CASPT2", "CCSD(T)")}
+
+
+def publish(run: Record) -> None:
+    """Write what has been measured into the manual's page."""
+    cases = {
+        name: case for name, case in run["cases"].items() if "seconds" in case.get("quick", {})
+    }
+
+    def cells(case: Record, methods: Iterable[str], show: Callable[[Record], str]) -> list[str]:
+        return [show(case[x]) if "seconds" in case.get(x, {}) else "" for x in methods]
+
+    def kept(record: Record) -> str:
+        return f"{record['kept_virtuals']['kept']}; {record['peak_bytes'] / 1e9:.1f} GB"
+
+    times, sizes = [], []
+    for name, case in cases.items():
+        spaces = "{core}, {active}, {virtual}".format(**case["reference"])
+        times.append((CASES[name].title, *cells(case, _PUBLISHED, lambda x: f"{x['seconds']:.3g}")))
+        sizes.append((CASES[name].title, spaces, *cells(case, ("quick", "accurate"), kept)))
+    judged = [
+        (t["case"], t["quantity"], t["target"], _number(t["value"]), "**missed**" * missed)
+        for t in run["targets"]
+        if t["value"] is not None
+        and ((missed := t["outcome"] == "miss") or t["quantity"].startswith(("time", "peak")))
+    ]
+    pages.fill(PAGE, "times", pages.table(("case", *_PUBLISHED.values()), times))
+    pages.fill(
+        PAGE, "sizes", pages.table(("case", "core, active, virtual", "quick", "accurate"), sizes, 2)
+    )
+    pages.fill(
+        PAGE, "targets", pages.table(("case", "quantity", "target", "measured", ""), judged, 2)
+    )
+    spins = [cases.get(f"iron-{spin}", {}) for spin in ("singlet", "quintet")]
+    gaps = {
+        title: (spins[0][x]["energy"] - spins[1][x]["energy"]) * nist.HARTREE2EV
+        for x, title in _PUBLISHED.items()
+        if all("energy" in case.get(x, {}) for case in spins)
+    }
+    if gaps:
+        pages.fill(PAGE, "gaps", pages.table(list(gaps), [[f"{x:.2f}" for x in gaps.values()]], 0))
 
 
 def markdown(run: Record) -> str:

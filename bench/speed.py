@@ -69,6 +69,7 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         help="seconds after which one run of NEVPT2 or CCSD is stopped (%(default)s)",
     )
     add("--fresh", action="store_true", help="take the chosen measurements again")
+    add("--publish", action="store_true", help="write the tables of docs/validation/performance.md")
     add("--prepare", action="store_true", help="only converge and cache the references")
     add("--out", type=Path, default=OUT, help="folder for speed.md, speed.json and speed.png")
     arguments = parser.parse_args(argv)
@@ -122,6 +123,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             _write(header, cases, given.out)
     run = _write(header, cases, given.out)
     report.plot(run, given.out / "speed.png")
+    if given.publish:
+        report.publish(run)
     print(report.markdown(run))
     failed = any(method in VARIANTS for _, method, _ in report.failures(cases))
     return int(failed or any(target["outcome"] == "miss" for target in run["targets"]))
