@@ -16,6 +16,7 @@ from ctgpu._errors import InputError, warn
 from ctgpu._files.basis_sets import BasisSet
 from ctgpu._files.molden_writer import MoldenColumn, Notes, require_expressible, write_orbitals
 from ctgpu._files.text import PathLike, require_writable
+from ctgpu._molecule.molden_basis import complement
 from ctgpu._molecule.mole import masses_of, with_symmetry
 from ctgpu._reference.adapters.from_pyscf import _point_group
 from ctgpu._reference.states import orbital_irreps
@@ -37,18 +38,23 @@ def save_orbitals(
     orbitals, occupations = orbitals.copy(), np.zeros(orbitals.shape[1])
     orbitals[:, portrait.active] = orbitals[:, portrait.active] @ natural.rotation
     occupations[portrait.core], occupations[portrait.active] = 2, natural.values.clip(0, 2)
-    mf = scf.RHF(mol).sfx2c1e() if portrait.x2c else scf.RHF(mol)
-    coulomb, exchange = mf.get_jk(mol, (orbitals * occupations) @ orbitals.T)
-    energies = np.sum(orbitals * ((mf.get_hcore() + coulomb - exchange / 2) @ orbitals), axis=0)
+    energies = _fock_energies(mol, orbitals, occupations, portrait.x2c)
     irreps = _irreps(mol, orbitals)
     symmetry = _symmetry(mol, orbitals, irreps)
     notes = [("charge", str(round(mol.atom_charges().sum() - occupations.sum())))]
     notes += [("symmetry", symmetry), *_states(portrait, root, symmetry != "off")]
     notes += [*_hamiltonian(portrait, mol), *_potentials(mol)]
-    for fault in _unsaid(portrait, mol, shared):
+    for fault in _unsaid(portrait, shared):
         warn(f"{path} will do for a viewer, but cannot give this energy again: {fault}")
     columns = list(map(MoldenColumn, irreps, energies, occupations))
     write_orbitals(path, mol, orbitals, columns, masses_of(mol), notes)
+
+
+def _fock_energies(mol: gto.Mole, orbitals: Real, occupations: Real, x2c: bool) -> Real:
+    mf = scf.hf.SCF(mol)  # unlike RHF, it never stores the integrals
+    coulomb, exchange = mf.get_jk(mol, (orbitals * occupations) @ orbitals.T)
+    hcore = (mf.sfx2c1e() if x2c else mf).get_hcore()
+    return np.asarray(np.sum(orbitals * ((hcore + coulomb - exchange / 2) @ orbitals), axis=0))
 
 
 def _irreps(mol: gto.Mole, orbitals: Real) -> list[str | None]:
@@ -105,7 +111,7 @@ def _hamiltonian(portrait: Portrait, mol: gto.Mole) -> Notes:
     if (auxiliary := _one_name(portrait.auxbasis)) is not None:
         notes.append(("auxbasis", auxiliary))
     names: dict[str, set[str | None]] = {}
-    for label in map(mol.atom_symbol, range(mol.natm)):
+    for label in map(mol.atom_symbol, filter(mol.atom_nshells, range(mol.natm))):
         element = gto.mole._std_symbol_without_ghost(label)
         names.setdefault(element, set()).add(_one_name(_entry(mol.basis, label)))
     if all(len(found) == 1 and None not in found for found in names.values()):
@@ -169,10 +175,19 @@ def _terms(potential: Any) -> list[Any]:
     return [potential[0], *sorted(terms)]
 
 
-def _unsaid(portrait: Portrait, mol: gto.Mole, shared: bool) -> Iterator[str]:
+def _unsaid(portrait: Portrait, shared: bool) -> Iterator[str]:
     """What the energy depends on, and the file has no place for."""
+    mol, orbitals = portrait.in_space("A Molden file")
+    if orbitals.shape[1] < mol.nao and complement(orbitals, mol.intor("int1e_ovlp")).size:
+        yield "its orbitals do not span the basis, and a run from the file would add the rest"
     if shared and np.ptp(portrait.weights) > 1e-9:
         yield "its states have unequal weights"
+    if len({sum(state.n_electrons) for state in portrait.states if state}) > 1:
+        yield "its states differ in charge"
+    if portrait.is_cas and not portrait.energies:
+        yield "a run from the file would solve the active space by full CI, and this one did not"
+    if portrait.is_cas and not sum(portrait.n_electrons):
+        yield "its active space has no electrons"
     if mol._pseudo:
         yield "it has no place for a GTH pseudopotential"
     unnamed = portrait.auxbasis is not None and _one_name(portrait.auxbasis) is None

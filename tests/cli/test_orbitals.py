@@ -4,10 +4,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from pyscf import gto, mcscf
+from pyscf import fci, gto, mcscf
 from pyscf.tools import molden
 
 import ctgpu
+from ctgpu._molecule.to_molden import save_orbitals
+from ctgpu._reference.view.portrait import portrait_of
 
 pytest.importorskip("iodata")
 thorough = pytest.mark.thorough
@@ -131,3 +133,61 @@ def test_pictures_are_written(shell):
 )
 def test_what_cannot_be_shown_is_refused(shell, line, words):
     assert words in shell(line, 2).stderr
+
+
+def hydrogen(basis="6-31g", **settings):
+    return gto.M(atom="H 0 0 0; H 0 0 0.8", basis=basis, verbose=0, **settings).RHF()
+
+
+def fewer_virtuals():
+    mf = hydrogen().run()
+    return mcscf.CASCI(mf, 2, 2).run(mf.mo_coeff[:, :3])
+
+
+def selected():
+    mc = mcscf.CASCI(hydrogen().run(), 2, 2)
+    mc.fcisolver = fci.SCI(mc.mol)
+    return mc.run()
+
+
+def with_its_cation():
+    mc = mcscf.CASCI(hydrogen().run(), 2, 2)
+    neutral, cation = (fci.direct_spin1.FCI(mc.mol) for _ in range(2))
+    cation.charge = cation.spin = 1
+    return mcscf.state_average_mix(mc, [neutral, cation], [0.5, 0.5]).run()
+
+
+UNSAID = {
+    "unequal weights": lambda: mcscf.CASCI(hydrogen().run(), 2, 2).state_average([0.7, 0.3]).run(),
+    "GTH": lambda: hydrogen("gth-szv", pseudo="gth-pade").run(),
+    "no one name": lambda: hydrogen().density_fit({"H": gto.load("weigend", "H")}).run(),
+    "do not span": fewer_virtuals,
+    "full CI": selected,
+    "differ in charge": with_its_cation,
+    "no electrons": lambda: mcscf.CASCI(hydrogen().run(), 1, 0).run(),
+}
+
+
+@pytest.mark.parametrize("fault", UNSAID)
+def test_a_file_that_cannot_give_its_energy_again_says_so(tmp_path, fault):
+    portrait = portrait_of(UNSAID[fault]())
+    filling = sum(portrait.n_electrons) / max(len(portrait.active), 1)
+    natural = portrait.natural(filling * np.eye(len(portrait.active)))
+    with pytest.warns(ctgpu.CTWarning, match=fault) as caught:
+        save_orbitals(tmp_path / "a.molden", portrait, natural, None, shared=True)
+    assert sum(each.category is ctgpu.CTWarning for each in caught) == 1
+
+
+@pytest.mark.parametrize("fitted", [False, True])
+def test_a_fit_of_the_hessian_alone_is_not_stated(shell, fitted):
+    mf = hydrogen().density_fit().newton() if fitted else hydrogen().newton().density_fit()
+    result = ctgpu.solve(mf.run())
+    result.write_molden("a.molden")
+    assert shell.json("run a.molden")["e_tot"] == pytest.approx(result.e_tot, abs=1e-7)
+
+
+def test_the_orbital_energies_of_a_file_are_the_scfs(tmp_path):
+    mf = hydrogen().sfx2c1e().run()
+    portrait = portrait_of(mf)
+    save_orbitals(tmp_path / "a.molden", portrait, portrait.natural(np.eye(0)), None, shared=True)
+    assert molden.load(tmp_path / "a.molden")[1] == pytest.approx(mf.mo_energy, abs=1e-6)

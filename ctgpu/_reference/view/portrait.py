@@ -16,6 +16,7 @@ from pyscf.fci import direct_spin1
 from pyscf.mcscf import casci
 from pyscf.mcscf.addons import StateSpecificFCISolver
 from pyscf.mcscf.df import _DFCAS
+from pyscf.soscf.newton_ah import _CIAH_SOSCF
 from pyscf.x2c.sfx2c1e import SFX2C1E_SCF
 
 from ctgpu._arrays import Index, Real
@@ -86,6 +87,7 @@ class Portrait:
     """None stands for a state with no full CI vector."""
     weights: tuple[float, ...]
     energies: tuple[float, ...] = ()
+    """Of the states, unless they come from a solver other than full CI."""
     orbsym: Index | None = None
     """Of the active orbitals, where there is no molecule to tell."""
     is_cas: bool = True
@@ -239,7 +241,8 @@ def portrait_of(source: Any) -> Portrait:
     mol, orbitals = mf.mol, np.array(method.mo_coeff, dtype=float)
     is_molecule = bool(mol.natm) and mol.nao == len(orbitals)
     is_molecule = is_molecule and np.allclose(mf.get_ovlp(), mol.intor_symmetric("int1e_ovlp"))
-    fit = method.with_df if isinstance(method, _DFHF | _DFCAS) else None
+    owner = method._scf if isinstance(method, _CIAH_SOSCF) else method  # not the Hessian's fit
+    fit = owner.with_df if isinstance(owner, _DFHF | _DFCAS) else None
     return Portrait(
         {name: deepcopy(getattr(mol, name)) for name in _OF_A_MOLECULE} if is_molecule else None,
         orbitals if is_molecule else None,
