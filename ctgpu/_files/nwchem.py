@@ -27,7 +27,7 @@ _MOST_PRIMITIVES = 64
 
 
 @dataclass(eq=False)
-class _Block:
+class _Rows:
     """A shell, or a channel of a potential."""
 
     line: int
@@ -44,11 +44,11 @@ class BasisFile:
 
     def __init__(self, name: str, lines: list[str]) -> None:
         self.name, self.cartesian = name, False
-        self._shells: dict[str, list[_Block]] = {}
-        self._channels: dict[str, list[_Block]] = {}
+        self._shells: dict[str, list[_Rows]] = {}
+        self._channels: dict[str, list[_Rows]] = {}
         self._core: dict[str, int] = {}
         self._section, self._new_set = "BASIS", False
-        self._block: _Block | None = None
+        self._block: _Rows | None = None
         self._opened: tuple[int, str] | None = None
         for number, line in enumerate(lines, start=1):
             self._new_set |= bool(_HEADING.match(line))
@@ -130,10 +130,10 @@ class BasisFile:
         self._close()
         if is_shell and self._new_set and element in self._shells:
             raise self._fault(line, f"a second basis set for {element} starts here; keep one")
-        self._new_set, self._block = False, _Block(line, kind)
+        self._new_set, self._block = False, _Rows(line, kind)
         (self._shells if is_shell else self._channels).setdefault(element, []).append(self._block)
 
-    def _row(self, line: int, words: list[str], block: _Block) -> list[float]:
+    def _row(self, line: int, words: list[str], block: _Rows) -> list[float]:
         row = []
         for word in words:
             if (value := plain_number(word)) is None:

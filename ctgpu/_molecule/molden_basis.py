@@ -21,7 +21,8 @@ from ctgpu._molecule.mole import require_apart, set_masses
 
 _COARSEST = 2e-2
 """No number of digits excuses an overlap that is off by this much."""
-_DEPENDENT = 1e-9
+_DEPENDENT = 1e-6
+"""PySCF's SCF drops the eigenvalues of the overlap below this, so they are not put back."""
 _IMPURE = 1e-6
 """The weight that an orbital may have in other irreps. The energy moves by about as much."""
 

@@ -238,3 +238,9 @@ def test_centres_that_are_no_atoms_and_isotopes(shell):
     data = shell.json("run x.molden")
     assert data["e_ref"] == pytest.approx(mf.e_tot, abs=1e-8)
     assert (data["reference"]["formula"], data["reference"]["ghost_atoms"]) == ("HD", 1)
+
+
+def test_functions_that_the_scf_dropped_as_dependent_stay_out(shell):
+    mf = mean_field("H 0 0 0; H 0 0 .74", {"H": [*gto.load("6-31g", "H"), [0, [0.1613, 1.0]]]})
+    written(mf)
+    assert shell.json("run x.molden")["e_tot"] == pytest.approx(ctgpu.solve(mf).e_tot, abs=1e-7)
