@@ -36,3 +36,14 @@ def test_auto_keeps_the_references_own_fit_and_fine_does_not():
     ]
     fine = df.make_auxmol(mol, "cc-pvtz-ri").nao
     assert sizes == [fine, fine, fitted.with_df.get_naoaux(), fine] != [fine] * 4
+
+
+@pytest.mark.parametrize(
+    ("atom", "basis"), [("I", "lanl2dz"), ("Fe1", {"Fe": "cc-pvdz", "Li": "dz"})]
+)
+def test_a_generated_fit_is_the_same_for_a_ghost(atom, basis):
+    mol = gto.M(
+        atom=f"{atom} 0 0 0; ghost-{atom.rstrip('1')} 0 0 2", basis=basis, spin=None, verbose=0
+    )
+    real, ghost = fine_basis(mol).values()
+    assert real == ghost and real

@@ -6,6 +6,7 @@ import re
 import warnings
 from typing import Any
 
+import numpy as np
 from pyscf import df, gto
 from pyscf.lib.exceptions import BasisNotFoundError
 
@@ -33,9 +34,25 @@ def is_rule(density_fit: Any) -> bool:
 
 def fine_basis(mol: Any) -> dict[str, Any]:
     """For each kind of atom, the next RI set of its family or, if there is none, AutoAux's."""
-    chosen = {label: _larger(_name(mol.basis, label), label) for label in mol._basis}
-    generated = {} if all(chosen.values()) else df.autoaux(mol)
-    return {label: name or generated[label] for label, name in chosen.items()}
+    atoms = {mol.atom_symbol(atom): atom for atom in range(mol.natm) if mol.atom_nshells(atom)}
+    return {
+        label: _larger(_name(mol.basis, label), label) or _generated(mol, atom)
+        for label, atom in atoms.items()
+    }
+
+
+def _generated(mol: Any, atom: int) -> Any:
+    """From the atom's own shells, since AutoAux knows no labels or ghosts."""
+    shells = [
+        [mol.bas_angular(k), *np.column_stack([mol.bas_exp(k), mol.bas_ctr_coeff(k)]).tolist()]
+        for k in mol.atom_shell_ids(atom)
+    ]
+    z = gto.charge(gto.mole._std_symbol_without_ghost(mol.atom_symbol(atom)))
+    # It fails if a shell that the element fills has no functions, as beside a core potential.
+    heaviest = (2, 20, 56, z)[min(max(shell[0] for shell in shells), 3)]
+    element = gto.mole.ELEMENTS[max(min(z, heaviest), 1)]
+    alone = gto.M(atom=element, basis={element: shells}, spin=None, verbose=0)
+    return df.autoaux(alone)[element]
 
 
 def _name(basis: Any, label: str) -> Any:
