@@ -8,7 +8,7 @@ from typing import Any
 import click
 import numpy as np
 
-from ctgpu._errors import InputError
+from ctgpu._errors import InputError, warn
 from ctgpu._files import hdf5
 from ctgpu._files.molden_writer import Notes, read_notes
 from ctgpu._files.text import first_bytes
@@ -16,6 +16,8 @@ from ctgpu._files.text import first_bytes
 _SPACE = ("cas", "active", "active_irreps", "avas", "auto_cas")
 _STATE = ("spin", "states", "state_symmetry")
 _SAME = 1e-6
+_FITTING = 1e-4
+"""For each atom: about the most that a usual fit moves the energy of a reference."""
 
 
 def with_stated(given: dict[str, Any]) -> dict[str, Any]:
@@ -49,8 +51,10 @@ def with_stated(given: dict[str, Any]) -> dict[str, Any]:
     context = click.get_current_context(silent=True)
     if context is not None and context.command.name not in ("run", "orbitals"):
         dropped.add("casscf")  # where atoms move, the orbitals must follow
-    if dropped or changed & {"casscf", "ecp", "x2c", "density_fit", "auxbasis"}:
+    if dropped or changed & {"casscf", "ecp", "x2c"}:
         dropped.add("stated_energies")
+    elif changed & {"density_fit", "auxbasis"}:
+        stated["stated_other_fit"] = True
     merged = {name: value for name, value in stated.items() if name not in dropped} | given
     if "ecp" in stated and "default" not in ecp:
         merged["ecp"] = tuple((dict(stated["ecp"]) | ecp).items())
@@ -63,7 +67,14 @@ def require_stated(given: dict[str, Any], reference: Any) -> None:
         return
     wanted = given["stated_energies"]
     found = np.ravel(getattr(reference, "e_states", reference.e_tot))[-len(wanted) :]
-    if len(found) != len(wanted) or np.abs(found - wanted).max() > _SAME:
+    if "stated_other_fit" in given and len(found) == len(wanted):
+        if (error := np.abs(found - wanted).max()) > _FITTING * reference.mol.natm:
+            warn(
+                f"the reference is {error:.1e} Eh from the one that {given['file']} was written "
+                "for, more than density fitting usually explains. If its Hamiltonian had other "
+                "terms, such as a field, solve it in Python"
+            )
+    elif len(found) != len(wanted) or np.abs(found - wanted).max() > _SAME:
         own, ours = (", ".join(f"{x:.8f}" for x in side) for side in (wanted, found))
         raise InputError(
             f"{given['file']} was written for a reference of {own} Eh, but its orbitals give "

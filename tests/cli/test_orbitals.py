@@ -86,6 +86,7 @@ def test_a_hamiltonian_that_the_file_cannot_hold_is_noticed(shell):
     mf.get_hcore = lambda *_: core
     ctgpu.solve(mcscf.CASCI(mf.run(), 2, 2).run()).write_molden("field.molden")
     assert "such as a field" in shell("run field.molden", 2).stderr
+    assert "such as a field" in shell("run field.molden --preset quick").stderr
     text = Path("field.molden").read_text()
     Path("new.molden").write_text(text.replace("version = 1", "version = 2"))
     assert "upgrade" in shell("run new.molden", 2).stderr
