@@ -28,6 +28,7 @@ class _Note(Ledger):
         self._method = method
 
     def gave_up(self, surface: Surface) -> None:
+        super().gave_up(surface)
         lib.logger.note(self._method, Effort.of(surface).hessian_line())
 
 

@@ -63,6 +63,7 @@ class Ledger:
 
     def gave_up(self, surface: Surface) -> None:
         """Called when a surface turns from analytic gradients to differences."""
+        warn(f"Derivatives are by differences of energies, because {surface.obstacle}.")
 
 
 class Surface:

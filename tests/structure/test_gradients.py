@@ -113,10 +113,12 @@ def test_an_obstacle_that_shows_late_leads_to_differences(monkeypatch, capsys):
         return real(reference, options, **how)
 
     monkeypatch.setattr(surface, "derivatives", only_at_the_centre)
-    hessian = method.Hessian().set(verbose=3, stdout=sys.stdout).kernel()
+    with pytest.warns(ctgpu.CTWarning, match="by differences of energies, because there is no"):
+        hessian = method.Hessian().set(verbose=3, stdout=sys.stdout).kernel()
     assert "because there is no room. It takes 2 more solves" in capsys.readouterr().out
     np.testing.assert_allclose(hessian, expected[1], atol=5e-5)
-    gradient = method.set(lean=True).Gradients().set(verbose=3, stdout=sys.stdout).kernel()
+    with pytest.warns(ctgpu.CTWarning, match="by differences of energies, because there is no"):
+        gradient = method.set(lean=True).Gradients().set(verbose=3, stdout=sys.stdout).kernel()
     assert "because there is no room. Each takes 3 solves" in capsys.readouterr().out
     np.testing.assert_allclose(gradient, expected[0], atol=2e-4)
 
