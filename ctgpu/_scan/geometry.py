@@ -17,8 +17,16 @@ from ctgpu._arrays import Real
 from ctgpu._carry.placement import best_rotation, bonded
 from ctgpu._errors import InputError
 from ctgpu._files import limits
+from ctgpu._files.text import PathLike
 from ctgpu._files.xyz import read_xyz
-from ctgpu._molecule.mole import moved, require_apart, require_within_limits, with_symmetry
+from ctgpu._molecule.mole import (
+    expect_irrep,
+    moved,
+    require_apart,
+    require_within_limits,
+    set_masses,
+    with_symmetry,
+)
 from ctgpu._molecule.recipe import whole_numbers
 from ctgpu._molecule.state import charge_and_spin, in_angstrom
 
@@ -51,6 +59,8 @@ def lay_out(mol: gto.Mole, geometries: Any, bond: Any, distances: Any) -> Route:
             raise InputError(f"`bond` must name two different atoms among the {mol.natm}")
     elif mol.natm == 2:
         bond = (0, 1)
+    if isinstance(geometries, str | os.PathLike):
+        mol, geometries = _from_file(mol, geometries)
     if distances is None:
         frames = _aligned(_frames(mol, geometries))
     elif bond is None:
@@ -81,13 +91,21 @@ def _numbers(name: str, values: Any) -> Real:
     return array
 
 
+def _from_file(mol: gto.Mole, path: PathLike) -> tuple[gto.Mole, Real]:
+    """A copy of `mol` with the file's irrep, and its isotopes if `mol` has none. Also frames."""
+    read, mol = read_xyz(path), mol.copy()
+    if list(read.symbols) != mol.elements:
+        raise InputError(f"{path} must have the molecule's atoms, in the same order")
+    charge_and_spin(read, mol.charge, abs(mol.spin))  # warns if the file says otherwise
+    said = read.stated
+    if said.charge in (None, mol.charge) and said.unpaired in (None, abs(mol.spin)):
+        expect_irrep(mol, said.irrep)
+    if not mol.nucprop:
+        set_masses(mol, read.masses)
+    return mol, in_angstrom(read)
+
+
 def _frames(mol: gto.Mole, geometries: Any) -> Real:
-    if isinstance(geometries, str | os.PathLike):
-        read = read_xyz(geometries)
-        if list(read.symbols) != mol.elements:
-            raise InputError(f"{geometries} must have the molecule's atoms, in the same order")
-        charge_and_spin(read, mol.charge, abs(mol.spin))  # warns if the file says otherwise
-        return in_angstrom(read)
     frames = _numbers("geometries", geometries)
     if frames.shape[1:] != (mol.natm, 3):
         raise InputError(f"geometries needs the shape (points, {mol.natm}, 3), not {frames.shape}")

@@ -23,6 +23,7 @@ from ctgpu._files.locks import claimed
 from ctgpu._files.text import PathLike
 from ctgpu._molecule.cas import require_ci_memory
 from ctgpu._molecule.description import basis_name, describe, reference_name
+from ctgpu._molecule.mole import expected_irrep
 from ctgpu._molecule.partition import check_against, core_size, irrep_names
 from ctgpu._molecule.recipe import Irreps, Recipe
 from ctgpu._options import Keywords, Options
@@ -148,7 +149,10 @@ class Scan:
         self._route, self._recipe, self._listener = route, recipe.along(route.molecules), listener
         self._options, self._afresh = replace(options, checkpoint=None), afresh
         self._checkpoint: PathLike | None = options.checkpoint
-        self._progress = store.Progress(identity_of(route.molecules, route.bond, recipe, options))
+        identity = identity_of(route.molecules, route.bond, recipe, options)
+        if recipe.state_symmetry is None and (irrep := expected_irrep(mol)):
+            identity["irrep"] = irrep  # unlike a structure, a scan has no fingerprint of its state
+        self._progress = store.Progress(identity)
         self.mark = mark_of(self._progress.identity)
         self.saved = True
         """Whether the checkpoint, if there is one, holds every point so far."""

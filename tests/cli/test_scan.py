@@ -8,8 +8,12 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
+from pyscf import gto
 
+import ctgpu
 from ctgpu._cli import values
+from ctgpu._molecule.mole import masses_of
+from ctgpu._scan.geometry import lay_out
 
 SCAN = "scan h2.xyz --basis 6-31g --cas 2 2"
 
@@ -125,3 +129,19 @@ def test_overwrite_starts_afresh_whatever_the_checkpoint_holds(shell):
     shell(f"{line} 0.7")
     assert "Resuming" not in shell(f"{line} 0.7 --overwrite").stderr
     assert shell.json(f"{line} 0.8 --overwrite")["points"][0]["coordinate"] == 0.8
+
+
+def test_the_irrep_and_isotopes_of_a_file_belong_to_its_scan(shell):
+    def write(irrep):
+        Path("a.xyz").write_text(f"2\nirrep={irrep}\nD 0 0 0\nD 0 0 0.74\n")
+
+    line = "scan a.xyz --basis sto-3g --cas 2 2 --distances 0.74 --checkpoint a.h5 --plot a.svg"
+    write("B1u")
+    (point,) = shell.json(line)["points"]
+    mol = gto.M(atom="H 0 0 0; H 0 0 0.74", basis="sto-3g", symmetry=True, verbose=0)
+    assert ctgpu.scan(mol, "a.xyz", cas=(2, 2)).e_tot == pytest.approx([point["e_tot"]], abs=1e-7)
+    assert masses_of(lay_out(mol, "a.xyz", None, None).molecules[0]) == [2.014102] * 2
+    assert not mol.nucprop
+    write("Ag")
+    assert "another scan" in shell(line, 2).stderr
+    assert "irrep = 'B1u', not 'Ag'" in shell(f"{line} --output b", 2).stderr
