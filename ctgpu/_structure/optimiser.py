@@ -13,7 +13,7 @@ from ctgpu._arrays import Real
 from ctgpu._errors import ConvergenceError, InputError, warn
 from ctgpu._structure.constraints import Constraints
 from ctgpu._structure.curvature import along
-from ctgpu._structure.displacements import action, internal_motions
+from ctgpu._structure.displacements import action, internal_motions, motions_by_irrep, usable_group
 from ctgpu._structure.geometric_library import as_molecule, require_geometric, silenced
 from ctgpu._structure.journal import Journal, Visit
 from ctgpu._structure.surface import Surface
@@ -67,16 +67,17 @@ def optimise(
     geometric = require_geometric()
     mol, count, operations = surface.site.mol, 0, surface.symmetry()
     start, held = mol.atom_coords().ravel(), goal.constraints
+    if held is not None:
+        operations = held.respected(mol, operations)
+    uphill = _first_hessian(surface, operations, held is None) if goal.transition_state else None
     settings = geometric.params.OptParams(
         maxiter=most_steps,
         **CRITERIA,
         **(_CONSTRAINED if held else {}),
-        **(_UPHILL if goal.transition_state else {}),
+        **({} if uphill is None else _UPHILL),
     )
-    if held is not None:
-        operations = held.respected(mol, operations)
-    if goal.transition_state:
-        settings.hess_data = _first_hessian(surface, operations)
+    if uphill is not None:
+        settings.hess_data = uphill
     projector = np.mean([action(mol, operation) for operation in operations], axis=0)
 
     def evaluate(coordinates: Real, folder: str) -> dict[str, Any]:
@@ -105,6 +106,8 @@ def optimise(
             return False
         except geometric.errors.Error as error:
             raise ConvergenceError(f"geomeTRIC cannot go on from this geometry: {error}") from None
+    if goal.transition_state and uphill is None and not _falls_away(surface):
+        warn("the search has ended in a minimum, and no transition state. Start nearer the barrier")
     return True
 
 
@@ -118,13 +121,26 @@ def _internal_coordinates(geometric: Any, molecule: Any, held: Constraints | Non
         raise InputError(f"the constraints are not independent, or not defined: {error}") from None
 
 
-def _first_hessian(surface: Surface, operations: list[Real]) -> Real:
-    """The search climbs along its lowest mode, which must therefore keep the symmetry."""
+def _first_hessian(surface: Surface, operations: list[Real], free: bool) -> Real | None:
+    """The search climbs along its lowest mode, which must therefore keep the symmetry.
+
+    There is none if the way down from a `free` molecule breaks the symmetry, as in H + H2 or in
+    ammonia's inversion. The transition state is then the lowest point that has this symmetry.
+    """
     motions = internal_motions(surface.site.mol, operations)
     hessian, rows = along(surface, [motions]).hessian, motions.reshape(len(motions), -1)
     if np.linalg.eigvalsh(hessian)[0] > 0:
+        if free and len(operations) > 1 and _falls_away(surface):
+            return None
         warn(
             "no motion that keeps the symmetry has a negative curvature at the first geometry, so "
             "the search climbs along the softest. A start nearer the barrier is safer"
         )
     return rows.T @ hessian @ rows + _STIFF * (np.eye(rows.shape[1]) - rows.T @ rows)
+
+
+def _falls_away(surface: Surface) -> bool:
+    """Whether any vibration has a negative curvature. Frequencies take the same displacements."""
+    mol = surface.site.mol
+    blocks = motions_by_irrep(mol, *usable_group(mol, surface.symmetry()))
+    return bool(np.linalg.eigvalsh(along(surface, list(blocks.values())).hessian)[0] < 0)

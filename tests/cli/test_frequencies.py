@@ -177,3 +177,13 @@ def test_frequencies_agree_with_and_without_symmetry(shell, atoms, flags, with_s
     assert found == pytest.approx(
         shell.json(f"{line} {without} --symmetry off")["frequencies"], abs=1
     )
+
+
+@pytest.mark.thorough
+def test_a_transition_state_whose_way_down_breaks_its_symmetry(shell):
+    pytest.importorskip("geometric")
+    Path("h3.xyz").write_text("H 0 0 0\nH 0 0 0.95\nH 0 0 -0.95\n")
+    data = shell.json("optimize h3.xyz -b sto-3g --cas 3 3 --transition-state --frequencies")
+    assert [x["length"] for x in data["bonds"]] == pytest.approx([0.94] * 2, abs=0.02)
+    assert (data["mode_irreps"][0], sum(x < 0 for x in data["frequencies"])) == ("B1u", 1)
+    assert not data["warnings"]
