@@ -31,11 +31,13 @@ def run_frequencies(given: Given, terminal: Terminal, comm: Any) -> int:
         unused = [x for x in given if x not in _OF_A_STORED_HESSIAN]
         request.refuse(given, unused, "a stored Hessian")
         with request.outputs(given, [modes], comm):
+            harmonic.require_no_orbitals(modes, given, comm)
             field = ForceField.load(path)
             analysis = HarmonicRequest(given, field.symbols, field.masses.tolist(), field.identity)
             return _tell(terminal, field, *analysis.run(field, modes, terminal, None))
     checkpoint = given.get("checkpoint", Path(f"{stem}.json"))
     with request.outputs(given, [stored, modes, checkpoint], comm), resumable(checkpoint, given):
+        harmonic.require_no_orbitals(modes, given, comm)
         job = StructureJob(given, terminal, comm)
         analysis = HarmonicRequest(given, job.mol.elements, masses_of(job.mol), job.identity)
         if given.get("dry_run"):

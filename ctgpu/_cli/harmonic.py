@@ -12,10 +12,11 @@ import numpy as np
 
 from ctgpu._cli.request import Given
 from ctgpu._cli.terminal import Terminal
+from ctgpu._driver.ranks import checked_together
 from ctgpu._errors import InputError, warn
 from ctgpu._files.isotopes import commonest_mass, isotope_mass
 from ctgpu._files.molden import write_modes
-from ctgpu._files.text import plain_number
+from ctgpu._files.text import first_bytes, plain_number
 from ctgpu._options import DECLARED
 from ctgpu._structure import report
 from ctgpu._structure.force_field import ForceField
@@ -51,6 +52,8 @@ class HarmonicRequest:
                     f"--relative-to needs an isomer by the same method, and {path} differs in "
                     + ", ".join(differs)
                 )
+            if len({_size_of_space(x) for x in (other.identity, identity)} - {None}) > 1:
+                warn(f"{path} has an active space of another size, so the errors may not cancel")
             self._other = replace(other, masses=self._masses_of(other, list(symbols)))
 
     def _masses_of(self, other: ForceField, symbols: list[str]) -> np.ndarray:
@@ -69,24 +72,52 @@ class HarmonicRequest:
         """The results, and the file if it was written. `n_imaginary` is the number expected."""
         field = replace(field, masses=self.masses)
         found = vibrations(field)
-        force = np.linalg.norm(field.gradient.reshape(-1, 3), axis=1).max()
-        if force > _STATIONARY:
-            warn(
-                f"this is no stationary point: a force is {force:.1e} Eh/bohr, so the frequencies "
-                "and the thermochemistry mean little. Use the structure of a free ctgpu optimize"
-            )
-        elif n_imaginary is not None:
+        if _is_stationary(field, "this") and n_imaginary is not None:
             _check_order(
                 [x for x, w in zip(found.irreps, found.frequencies, strict=True) if w < 0],
                 n_imaginary,
             )
         data = report.harmonic_dict(field, found, thermochemistry(field, found, *self._conditions))
         if (other := self._other) is not None:
+            _is_stationary(other, str(self._other_path))
             theirs = thermochemistry(other, vibrations(other), *self._conditions)
             data["relative"] = report.relative_dict(data["thermochemistry"], theirs)
             data["relative"]["to"] = str(self._other_path)
         content = field.symbols, field.coordinates, found.frequencies, found.modes
         return data, [modes] * terminal.attempt(lambda: write_modes(modes, *content))
+
+
+def _size_of_space(identity: dict[str, Any]) -> int | None:
+    """The number of active orbitals that was asked for, or `None` if it was left to a rule."""
+    if identity.get("cas"):
+        return int(identity["cas"][1])
+    if identity.get("avas") or identity.get("auto_cas"):
+        return None
+    return len(identity.get("active") or ())
+
+
+def require_no_orbitals(modes: Path, given: Given, comm: Any) -> None:
+    """The normal modes replace a Molden file of another kind only if asked."""
+    with checked_together(comm):
+        head = (
+            first_bytes(modes, 1 << 16) if modes.is_file() and not given.get("overwrite") else b""
+        )
+        if head and (b"[FREQ]" not in head or b"[GTO]" in head):
+            raise InputError(
+                f"{modes} holds more than normal modes; choose another name with --output, or "
+                "replace it with --overwrite"
+            )
+
+
+def _is_stationary(field: ForceField, subject: str) -> bool:
+    """With a warning if it is not."""
+    force = np.linalg.norm(field.gradient.reshape(-1, 3), axis=1).max()
+    if force > _STATIONARY:
+        warn(
+            f"{subject} is no stationary point: a force is {force:.1e} Eh/bohr, so the frequencies "
+            "and the thermochemistry mean little. Use the structure of a free ctgpu optimize"
+        )
+    return bool(force <= _STATIONARY)
 
 
 def _check_order(imaginary: list[str], expected: int) -> None:

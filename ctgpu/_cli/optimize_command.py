@@ -50,6 +50,8 @@ def run_optimize(given: Given, terminal: Terminal, comm: Any) -> int:
     files["json"] = given.get("checkpoint", files["json"])
     terminal.knows(*files.values())
     with request.outputs(given, [*files.values()], comm), resumable(files["json"], given):
+        if "molden" in files:
+            harmonic.require_no_orbitals(files["molden"], given, comm)
         optimisation = _Optimisation(StructureJob(given, terminal, comm), given, terminal, files)
         return optimisation.dry_run() if given.get("dry_run") else optimisation.run()
 
@@ -79,6 +81,7 @@ class _Optimisation:
         job, terminal, most = self._job, self._terminal, self._given["max_cycles"]
         terminal.line(self._cost_line())
         job.on_first(self._require_own_geometry)
+        job.on_first(self._require_own_hessian)
         self._journal = job.journal(self._files["json"], self._goal.stored())
         surface = job.surface(self._journal)
         first = surface.energy()
@@ -143,6 +146,15 @@ class _Optimisation:
             raise InputError(
                 f"{xyz} is not from this optimisation; choose another name with --output, or "
                 "replace it with --overwrite"
+            )
+
+    def _require_own_hessian(self) -> None:
+        """One that has neither a geometry nor a restart file beside it is another job's."""
+        found = {suffix for suffix, path in self._files.items() if path.exists()}
+        if found & {"hessian", "xyz", "json"} == {"hessian"} and not self._given.get("overwrite"):
+            raise InputError(
+                f"{self._files['hessian']} is not from this optimisation; choose another name with "
+                "--output, or replace it with --overwrite"
             )
 
     def _step(self, surface: Surface, index: int, visit: Visit) -> None:

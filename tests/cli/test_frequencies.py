@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -101,6 +102,27 @@ def test_refusals(shell):
     for change, message in [({"version": 2}, "newer ctgpu"), ({"e_tot": 0.0}, "damaged")]:
         Path("a.hessian").write_text(json.dumps(saved | change))
         assert message in shell("frequencies a.hessian", 2).stderr
+
+
+def test_orbitals_and_the_hessian_of_another_job_are_not_replaced(shell):
+    pytest.importorskip("geometric")
+    stored("H 0 0 0; H 0 0 0.7")
+    mol = gto.M(atom="H 0 0 0; H 0 0 0.7", basis="sto-3g", verbose=0)
+    molden.from_scf(scf.RHF(mol).run(), "b.molden")
+    for line in ("frequencies a.hessian", f"frequencies {H2}", f"optimize {H2} --frequencies"):
+        assert "b.molden holds more than normal modes" in shell(f"{line} -o b", 2).stderr
+    assert "a.hessian is not from this" in shell(f"optimize {H2} --frequencies -o a", 2).stderr
+    shell("frequencies a.hessian -o b --overwrite")
+    shell("frequencies a.hessian -o b")
+
+
+def test_a_doubtful_isomer_is_told(shell):
+    stored("H 0 0 0; H 0 0 0.7")
+    other = replace(ForceField.load("a.hessian"), identity={"cas": [2, 2]}, gradient=np.ones(6))
+    other.save("b.hessian")
+    space, force = shell.json("frequencies a.hessian --relative-to b.hessian")["warnings"]
+    assert "b.hessian has an active space of another size" in space
+    assert "b.hessian is no stationary point" in force
 
 
 def test_other_isotopes_cost_no_solve(shell, monkeypatch):
