@@ -98,8 +98,8 @@ class Options:
     )
     lean: bool = _option(
         False,
-        "Drop the ovvv blocks of the nested commutators. It saves time and memory, and moves the "
-        "energy by 0.1 to 0.3 % of the correlation energy.",
+        "Drop the ovvv blocks of the nested commutators. It saves time and memory, and as a "
+        "rule moves the energy by 0.1 % of the correlation energy.",
         bool,
         method=True,
         stored_if_set=True,

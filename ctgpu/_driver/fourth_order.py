@@ -28,6 +28,9 @@ _SAME_TILE = 1e-6
 """The weight that the orbitals of a tile may have outside the tile of a stored sum."""
 _LARGEST_SHARE = 0.06
 """Of the triples in the correlation energy. `docs/validation/accuracy.md` has the evidence."""
+_STRONG, _LEFT_OUT = 0.3, 0.1
+"""The unpaired electrons of a reference beyond its spin, and an amplitude with no active label.
+A stretched H₁₀ chain in CAS(6,6) has 0.14 for the second, and is 22 mEh too low."""
 _SUSPECTS, _SUSPECT = 6, 0.5
 """Of so many largest amplitudes, those that reach this share of the first name an orbital."""
 
@@ -112,16 +115,28 @@ def _summed(
 
 
 def distrust(parts: dict[str, float], correlation: float, t: Snapshot, problem: Problem) -> str:
-    """A warning if the triples are too large for a fourth-order estimate, or nothing."""
-    if abs(parts["triples"]) <= _LARGEST_SHARE * abs(correlation):
+    """A warning if the active space leaves too much to a fourth-order estimate, or nothing."""
+    orbitals, largest = Orbitals(*t.counts), t.largest(_SUSPECTS)
+    active = set(orbitals.active.positions(orbitals.all).tolist())
+    outside = (abs(x.value) for x in largest if active.isdisjoint(x.holes + x.particles))
+    n, (alpha, beta) = problem.occupations, problem.n_electrons
+    unpaired = np.minimum(n, 2 - n).sum() - abs(alpha - beta)
+    if abs(parts["triples"]) > _LARGEST_SHARE * abs(correlation):
+        cause = (
+            f"The triples are {parts['triples'] / correlation:.1%} of the correlation energy, too "
+            "much for a fourth-order estimate"
+        )
+    elif unpaired > _STRONG and (amplitude := max(outside, default=0.0)) > _LEFT_OUT:
+        cause = (
+            f"The active space is strongly correlated, and leaves out an excitation of amplitude "
+            f"{amplitude:.2f}"
+        )
+    else:
         return ""
-    orbitals = Orbitals(*t.counts)
-    active, largest = set(orbitals.active.positions(orbitals.all).tolist()), t.largest(_SUSPECTS)
     suspects = (x for x in largest if abs(x.value) >= _SUSPECT * abs(largest[0].value))
     inactive = {p for x in suspects for p in x.holes + x.particles} - active
     names = ", ".join(map(str, sorted({int(problem.labels[p]) for p in inactive})))
     return (
-        f"The triples are {parts['triples'] / correlation:.1%} of the correlation energy, too much "
-        "for a fourth-order estimate, so L-CTSD(QT) may be several mEh off. Make the orbitals "
-        f"{names} of the reference (counting from 0) active: they have the largest amplitudes."
+        f"{cause}, so L-CTSD(QT) may be several mEh off. Make the orbitals {names} of the "
+        "reference (counting from 0) active: they have the largest amplitudes."
     )

@@ -128,3 +128,15 @@ def test_ozone_on_a_determinant_is_told_which_orbitals_to_make_active(recwarn):
     recwarn.clear()
     ctgpu.solve(mcscf.CASSCF(mf, 2, 2).run(), triples=True, frozen=3)
     assert not [each for each in recwarn if "triples" in str(each.message)]
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("spacing", "size", "warns"), [(1.5, 4, True), (1.5, 6, False), (0.8, 4, False)]
+)
+def test_a_space_that_holds_only_some_of_the_stretched_bonds_is_noticed(
+    spacing, size, warns, recwarn
+):
+    mf = hartree_fock("; ".join(f"H 0 0 {spacing * k}" for k in range(6)), symmetry="D2h")
+    ctgpu.solve(mcscf.CASSCF(mf, size, size).run(), triples=True)
+    assert any("leaves out an excitation" in str(each.message) for each in recwarn) == warns
