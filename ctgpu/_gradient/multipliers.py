@@ -15,8 +15,9 @@ from ctgpu._gradient.tape import Tape
 from ctgpu._solver.gmres import Gmres
 from ctgpu._solver.newton import Newton, Step
 
-_TOLERANCE = 1e-6
-"""On the amplitudes and the multipliers. It gives a gradient to about 1e-7 Eh/bohr."""
+_TOLERANCE = 1e-7
+"""On the amplitudes and the multipliers. Soft orbital rotations, as among a metal's d orbitals,
+can magnify their errors tenfold in a dipole moment."""
 _FORCING = 0.03
 """How far the solver's approximate Jacobian is asked to lower the residual."""
 _DRESSINGS = (0.6, 1.0)
