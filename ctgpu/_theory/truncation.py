@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 _LARGEST_SHIFT = 1e8
 """In hartree. A direction shifted further adds under 1e-12 Eh, and would spoil the rounding."""
-_LARGEST_VIRTUAL_SHIFT = 1e3
-"""An orbital shifted further has under 1e-7 Eh beyond second order."""
+_LARGEST_VIRTUAL_SHIFT = 1e5
+"""In hartree. Dropping an orbital at this shift moves the energy by about 3e-5 Eh times `tau`."""
 
 
 @dataclass(frozen=True)

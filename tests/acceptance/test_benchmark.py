@@ -119,7 +119,8 @@ def test_parts_merge_and_nothing_is_measured_twice(command, monkeypatch, tmp_pat
 def test_tiles_get_half_the_untiled_peak_and_long_cases_run_once(command):
     jobs = command("--cases benzene-tz --variants lean-tiled --peers --repeats 1")
     assert [(job["lean"], job.get("max_memory")) for _, job in jobs] == [(True, None), (True, 50)]
-    assert [job["gigabytes"] for _, job in command("--cases benzene-tz-c1")] == [10]
+    jobs = command("--cases benzene-tz-c1 --variants lean --peers")
+    assert [job["gigabytes"] for _, job in jobs] == [10]
 
 
 def test_measurements_of_another_machine_are_not_merged(command, monkeypatch):

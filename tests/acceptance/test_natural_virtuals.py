@@ -109,12 +109,12 @@ def test_tiles_change_nothing_and_no_virtual_pair_is_formed(monkeypatch, density
 def test_the_largest_shift_suits_single_precision_and_leaves_no_step(monkeypatch):
     mc, _ = water()
     _, density = whole_second_order(mc, frozen=1, quadratic=True)
-    tau = np.linalg.eigvalsh(density)[8] / 2**0.033  # a shift of nearly 1000 Eh
-    options = CUT | {"natural_virtuals": tau}
+    tau = np.linalg.eigvalsh(density)[8] / 2**0.0033  # a shift of nearly 1e5 Eh
+    options = CUT | {"natural_virtuals": tau, "triples": True}
     converged = ctgpu.solve(mc, **options, conv_tol=1e-8)
     with as_if_large():
         assert ctgpu.solve(mc, **options).e_tot == pytest.approx(converged.e_tot, abs=1e-7)
-    monkeypatch.setattr("ctgpu._theory.truncation._LARGEST_VIRTUAL_SHIFT", 900)
+    monkeypatch.setattr("ctgpu._theory.truncation._LARGEST_VIRTUAL_SHIFT", 9e4)
     dropped = ctgpu.solve(mc, **options, conv_tol=1e-8)
     assert dropped._details.natural_virtuals.kept == converged._details.natural_virtuals.kept - 1
     assert dropped.e_tot == pytest.approx(converged.e_tot, abs=1e-7)
