@@ -79,6 +79,8 @@ def optimise(
     if uphill is not None:
         settings.hess_data = uphill
     projector = np.mean([action(mol, operation) for operation in operations], axis=0)
+    if held is not None:
+        held.require_within_reach(start, projector)
 
     def evaluate(coordinates: Real, folder: str) -> dict[str, Any]:
         nonlocal count
@@ -106,6 +108,15 @@ def optimise(
             return False
         except geometric.errors.Error as error:
             raise ConvergenceError(f"geomeTRIC cannot go on from this geometry: {error}") from None
+        except ValueError as error:
+            if "constrained optimization" not in str(error):
+                raise
+            raise ConvergenceError(
+                "geomeTRIC cannot keep the constraints from this geometry on. Start nearer their "
+                "values, or hold other coordinates"
+            ) from None
+    if held is not None:
+        held.require_met(surface.site.mol.atom_coords().ravel(), start)
     if goal.transition_state and uphill is None and not _falls_away(surface):
         warn("the search has ended in a minimum, and no transition state. Start nearer the barrier")
     return True

@@ -10,6 +10,7 @@ from pyscf.hessian import thermo
 from pyscf.tools import molden
 
 from ctgpu._files.envelope import Envelope
+from ctgpu._structure.constraints import Constraints
 from ctgpu._structure.surface import Surface
 
 pytest.importorskip("geometric")
@@ -172,6 +173,7 @@ def test_a_constraint_is_met_even_against_the_symmetry(shell):
     [
         ("$scan\ndistance 1 2 0.7 0.9 3", "not for one optimisation"),
         ("$freeze", "no constraint"),
+        ("$set\ndistance 1 2 -1", "must be above zero"),
         ("$freeze\ndistance 1 3", "cannot read a constraint"),
         ("$freeze\nlength 1 2", "cannot read a constraint"),
         ("$set\ndistance 1 2 nan", "has no value"),
@@ -180,3 +182,13 @@ def test_a_constraint_is_met_even_against_the_symmetry(shell):
 def test_bad_constraints_are_refused(shell, text, message):
     Path("held.txt").write_text(text)
     assert message in shell(f"{H2} --constraints held.txt", code=2).stderr
+
+
+def test_a_constraint_that_is_not_met_is_no_result(shell, monkeypatch):
+    Path("h3.xyz").write_text("3\ncharge=1\nH 0 0 0\nH 0 0 0.88072\nH 0 0 -0.88072\n")
+    Path("held.txt").write_text("$set\nangle 2 1 3 120\n")
+    line = "optimize h3.xyz --basis sto-3g --constraints held.txt"
+    assert "Angle 2-1-3 cannot change without breaking" in shell(line, code=2).stderr
+    monkeypatch.setattr(Constraints, "require_within_reach", lambda *_: None)
+    monkeypatch.setattr("geometric.optimize.Optimize", lambda *_: None)
+    assert "Angle 2-1-3 away from its value" in shell(line, code=3).stderr
