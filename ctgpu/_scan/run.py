@@ -15,6 +15,7 @@ from pyscf import gto
 from ctgpu._arrays import Real
 from ctgpu._backends.team import Team
 from ctgpu._carry.imprint import likeness
+from ctgpu._carry.placement import centred
 from ctgpu._carry.rebuild import Carry, as_states, reference_at
 from ctgpu._driver import pipeline, ranks
 from ctgpu._driver.room import require_room
@@ -152,7 +153,7 @@ class Scan:
         identity = identity_of(route.molecules, route.bond, recipe, options)
         if recipe.state_symmetry is None and (irrep := expected_irrep(mol)):
             identity["irrep"] = irrep  # unlike a structure, a scan has no fingerprint of its state
-        self._progress = store.Progress(identity)
+        self._progress = store.Progress(identity, frame=centred(mol, mol.atom_coords()).tolist())
         self.mark = mark_of(self._progress.identity)
         self.saved = True
         """Whether the checkpoint, if there is one, holds every point so far."""
@@ -188,7 +189,7 @@ class Scan:
         """The saved progress, unless its orbitals may have drifted from point to point."""
         mol = self._route.molecules[0]
         progress = store.load(
-            path, self._progress.identity, lambda ci, n: as_states(ci, mol, self._recipe, n)
+            path, self._progress, lambda ci, n: as_states(ci, mol, self._recipe, n)
         )
         frozen, occupied = progress.identity["frozen"], mol.nelec[0]
         virtuals = isinstance(frozen, list) and any(is_integer(x) and x >= occupied for x in frozen)

@@ -36,6 +36,8 @@ class Progress:
     """The size of the active space, once a reference has shown it."""
     held: bool = True
     """False for a file from before frozen virtuals and AVAS orbitals were held along a curve."""
+    frame: list[list[float]] | None = None
+    """The first geometry about its centre, in bohr. The `starts` have its orientation."""
 
     def is_done(self, index: int) -> bool:
         return index in self.points and self.points[index].error is None
@@ -45,7 +47,7 @@ def save(path: PathLike, progress: Progress) -> None:
     """Replace the checkpoint in one step. Every dataset carries a checksum."""
     points = {index: asdict(point) for index, point in progress.points.items()}
     known = {"identity": progress.identity, "cas": progress.cas, "held": progress.held}
-    text = json.dumps({**known, "points": points})
+    text = json.dumps({**known, "frame": progress.frame, "points": points})
     with _ENVELOPE.writing_hdf5(path) as file:
         file.create_dataset("json", data=np.frombuffer(text.encode(), np.uint8), fletcher32=True)
         starts = file.create_group("starts")
@@ -61,18 +63,20 @@ def save(path: PathLike, progress: Progress) -> None:
                     group.create_dataset(name, data=array, fletcher32=True)
 
 
-def load(path: PathLike, identity: dict[str, Any], states: States) -> Progress:
+def load(path: PathLike, fresh: Progress, states: States) -> Progress:
     """What an earlier run of the same scan has saved. Any other file is refused, untouched."""
-    identity = json.loads(json.dumps(identity))
+    identity = json.loads(json.dumps(fresh.identity))
     if not Path(path).exists():
-        return Progress(identity)
+        return Progress(identity, frame=fresh.frame)
     with _ENVELOPE.reading_hdf5(path) as file:
         saved = json.loads(file["json"][()].tobytes())
         _ENVELOPE.require_own(path, saved["identity"], identity)
         points = {int(index): _point(point) for index, point in saved["points"].items()}
         starts = {int(index): _carry(group, states) for index, group in file["starts"].items()}
-        cas = saved.get("cas")
-        return Progress(identity, points, starts, cas and tuple(cas), saved.get("held", False))
+        cas, held, frame = saved.get("cas"), saved.get("held", False), saved.get("frame")
+        if starts and frame and fresh.frame and not np.allclose(frame, fresh.frame, atol=1e-4):
+            raise _ENVELOPE.foreign(path, "the orientation of its molecule")
+        return Progress(identity, points, starts, cas and tuple(cas), held, fresh.frame)
 
 
 def _point(saved: dict[str, Any]) -> Point:

@@ -145,3 +145,13 @@ def test_the_irrep_and_isotopes_of_a_file_belong_to_its_scan(shell):
     write("Ag")
     assert "another scan" in shell(line, 2).stderr
     assert "irrep = 'B1u', not 'Ag'" in shell(f"{line} --output b", 2).stderr
+
+
+def test_saved_orbitals_do_not_start_a_molecule_that_has_been_turned(shell):
+    line = "scan a.xyz --basis 6-31g --distances 0.7,0.8 --plot a.svg"
+    Path("a.xyz").write_text("H 0 0 0\nH 0 0 0.74\n")
+    shell(f"{line} --max-steps 1", 3)
+    Path("a.xyz").write_text("H 0 0 0\nH 0.74 0 0\n")
+    assert "the orientation of its molecule" in shell(line, 2).stderr
+    Path("a.xyz").write_text("H 1 0 0\nH 1 0 0.74\n")
+    shell(line)
