@@ -58,6 +58,7 @@ class Extrapolation:
         spaces = first[0]
         status(f"Carrying the reference to {basis_name(describe(self._mol, spaces.recipe))}")
         reference, start = series_of_bases.carried_over(spaces.start, spaces.recipe, self._mol)
+        series_of_bases.warn_of_other_states(first[1], reference)
         spaces = replace(spaces, start=start, options=self._options)
         result = solve(spaces, reference)
         rows, parts = [], []

@@ -137,7 +137,14 @@ def check_against(mol: gto.Mole, recipe: Recipe) -> None:
         core_size(mol, recipe.cas, mol.nao)
     if recipe.state_symmetry is not None:
         irrep_number(mol, recipe.state_symmetry, "state_symmetry")
-    for kind in parse_mixture(recipe.mixture) if recipe.mixture else ():
+    kinds = parse_mixture(recipe.mixture) if recipe.mixture else []
+    irreps = {kind.irrep for kind in kinds}
+    if recipe.state_symmetry is not None and mol.symmetry and ANY in irreps and None not in irreps:
+        raise InputError(
+            "`states` asks for any irrep, and `state_symmetry` for one; leave that out, or give "
+            "`states` a plain number"
+        )
+    for kind in kinds:
         if kind.irrep is not None and kind.irrep != ANY:
             irrep_number(mol, kind.irrep, "states")
         if kind.spin is not None and (mol.nelectron - kind.spin) % 2:

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
-from math import exp
+from math import comb, exp
 from typing import Any
 
 import numpy as np
-from pyscf import gto, scf
+import scipy.linalg
+from pyscf import fci, gto, scf
 
 from ctgpu._arrays import Real
 from ctgpu._errors import InputError, warn
-from ctgpu._molecule.cas import converge
+from ctgpu._molecule.cas import converge, state_energies, vectors
 from ctgpu._molecule.degenerate import eigh_within
 from ctgpu._molecule.meanfield import mean_field
+from ctgpu._molecule.mixture import lowest_projection
 from ctgpu._molecule.partition import Start, choose, irreps_of
 from ctgpu._molecule.recipe import Recipe
 
@@ -29,6 +31,10 @@ _FAMILIES = (
 _DECAY = 1.63
 # The least overlap of an active orbital with those of the other basis.
 _ALIKE = 0.9
+# The least weight of a state in its counterpart, and the gap in hartree of states that may mix.
+_SAME_STATE, _ONE_LEVEL = 0.5, 1e-5
+# States are compared up to this many strings of one spin, which 14 active orbitals never exceed.
+_MOST_STRINGS = 3432
 
 
 def cardinal_numbers(first: gto.Mole, second: gto.Mole) -> tuple[int, int]:
@@ -103,6 +109,36 @@ def carried_over(done: Start, recipe: Recipe, mol: gto.Mole) -> tuple[Any, Start
             "extrapolation may be poor; use an active space whose orbitals are all well defined"
         )
     return reference, start
+
+
+def warn_of_other_states(first: Any, second: Any) -> None:
+    """Point out the roots of an average that are other states in the `second` basis."""
+    if not hasattr(first, "ncas") or len(energies := np.array(state_energies(second))) < 2:
+        return
+    old, new = (np.asarray(x.mo_coeff)[:, x.ncore : x.ncore + x.ncas] for x in (first, second))
+    turn = scipy.linalg.polar(old.T @ gto.intor_cross("int1e_ovlp", first.mol, second.mol) @ new)[0]
+    is_mixture = hasattr(first.fcisolver, "fcisolvers")
+    electrons = lowest_projection(sum(first.nelecas)) if is_mixture else first.nelecas
+    if max(comb(len(turn), n) for n in electrons) > _MOST_STRINGS:
+        return
+    rotations = {n: _string_rotation(turn, n) for n in set(electrons)}
+    (alpha, beta), after = (rotations[n] for n in electrons), vectors(second)
+    carried = [alpha.T @ ci.reshape(len(alpha), -1) @ beta for ci in vectors(first)]
+    weights = np.array([[np.vdot(x, y) ** 2 for y in after] for x in carried])
+    own = np.sum(weights * (np.abs(energies[:, None] - energies) < _ONE_LEVEL), axis=1)
+    if changed := np.flatnonzero(own < _SAME_STATE).tolist():
+        warn(
+            f"the states of root {', '.join(map(str, changed))} differ between the two basis sets, "
+            "so their limits mix different states; use larger basis sets, or other `states`"
+        )
+
+
+def _string_rotation(turn: Real, n_electrons: int) -> Real:
+    """The overlaps of the strings of one spin, from those of their orbitals."""
+    if not n_electrons:
+        return np.ones((1, 1))
+    strings = np.asarray(fci.cistring.gen_occslst(range(len(turn)), n_electrons))
+    return np.array([np.linalg.det(turn[x][:, strings].transpose(1, 0, 2)) for x in strings])
 
 
 def _most_like(mf: Any, carried: Real, done: Start, mixes: bool) -> Real:

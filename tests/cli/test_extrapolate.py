@@ -1,13 +1,18 @@
 """`ctgpu run --extrapolate`."""
 
+from dataclasses import replace
 from math import exp
 from pathlib import Path
 
 import pytest
 from pyscf import gto, mcscf
 
-from ctgpu._errors import ConvergenceError
+from ctgpu._errors import ConvergenceError, CTWarning
 from ctgpu._molecule import series_of_bases
+from ctgpu._molecule.cas import converge
+from ctgpu._molecule.meanfield import mean_field
+from ctgpu._molecule.partition import choose
+from ctgpu._molecule.recipe import Recipe
 
 H2 = "run h2.xyz -b cc-pvdz --extrapolate cc-pvtz"
 
@@ -85,3 +90,24 @@ def test_refusals_and_the_dry_run(shell):
     }.items():
         assert cause in shell(f"run lih.xyz {flags}", code=2).stderr
     assert shell.json(f"{H2} --dry-run")["extrapolation"]["reference"]["basis_functions"] == 28
+
+
+@pytest.mark.filterwarnings("error::ctgpu.CTWarning")
+@pytest.mark.parametrize("states", [3, "singlet:2,triplet"])
+def test_roots_that_change_places_are_pointed_out(states):
+    recipe = Recipe(cas=(2, 3), states=states, casscf=False)
+    mol = gto.M(atom="He 0 0 0; H 0 0 .9", basis="6-31g", charge=1, verbose=0)
+    start = choose(mean_field(mol, recipe), recipe)
+    first = converge(start, recipe)
+    orbitals = start.orbitals.copy()
+    orbitals[:, :3] = orbitals[:, [2, 0, 1]]  # the states do not depend on the orbitals' order
+    second = converge(replace(start, orbitals=orbitals), recipe)
+    series_of_bases.warn_of_other_states(first, second)
+    second.ci = [second.ci[k] for k in (1, 0, 2)]
+    with pytest.warns(CTWarning, match="root 0, 1 differ"):
+        series_of_bases.warn_of_other_states(first, second)
+
+
+def test_any_irrep_contradicts_a_named_one(shell):
+    failed = shell(f"{H2} --cas 2 2 --states any:2 --state-symmetry B1u", code=2)
+    assert "any irrep, and --state-symmetry" in failed.stderr
