@@ -15,6 +15,8 @@ from ctgpu._molecule.partition import check_against, choose, irreps_of
 from ctgpu._molecule.recipe import Recipe
 from ctgpu._molecule.rivals import converge_lowest
 
+_ORTHONORMAL = 1e-6
+
 
 def auto_cas(
     source: gto.Mole | scf.hf.RHF,
@@ -52,8 +54,11 @@ def auto_cas(
     original = source if isinstance(source, gto.Mole) else _molecule_of(source)
     if not original.natm or not original.nao or hasattr(original, "lattice_vectors"):
         raise InputError("auto_cas needs a built molecule, with atoms and without a lattice")
+    if original.nelectron < 1:
+        raise InputError(f"a `charge` of {original.charge} leaves no electrons")
     require_within_limits(original)
     mol = with_symmetry(original, original.symmetry)
+    mol.spin = abs(mol.spin)
     check_against(mol, recipe)
     mf = mean_field(mol, recipe) if source is original else _copy_in(source, mol)
     mc, start = converge_lowest(choose(mf, recipe), recipe)
@@ -78,6 +83,7 @@ def _copy_in(original: Any, mol: gto.Mole) -> Any:
     """The SCF on `mol`, whose group is D2h or a subgroup."""
     mf = original.copy()
     mf.mol, mf.mo_coeff, mf.chkfile = mol, np.array(original.mo_coeff), None
+    _require_current(mf)
     try:
         irreps_of(mf, mf.mo_coeff)
     except ValueError:
@@ -85,3 +91,15 @@ def _copy_in(original: Any, mol: gto.Mole) -> Any:
             f"the SCF's orbitals lack {mol.groupname} symmetry; build the molecule without it"
         ) from None
     return mf
+
+
+def _require_current(mf: Any) -> None:
+    """Refuse an SCF whose molecule has been changed since it was run."""
+    c, metric, filling = mf.mo_coeff, mf.get_ovlp(), np.asarray(mf.mo_occ)
+    if len(c) != len(metric) or np.abs(c.T @ metric @ c - np.eye(c.shape[1])).max() > _ORTHONORMAL:
+        fault = "orbitals are not orthonormal in its molecule's basis"
+    elif (np.sum(filling > 0), np.sum(filling > 1)) != mf.mol.nelec:
+        fault = "occupations are not those of its molecule's charge and spin"
+    else:
+        return
+    raise InputError(f"the SCF's {fault}; run a new SCF, or pass auto_cas the molecule")

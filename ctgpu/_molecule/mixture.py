@@ -16,7 +16,7 @@ ANY = "any"
 
 _WORDS = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet", "octet")
 _ITEM = re.compile(
-    rf"(?:(?P<word>{'|'.join(_WORDS)})-?|(?P<number>[1-9]\d?)(?=[ab]))?"
+    rf"(?:(?P<word>{'|'.join(_WORDS)})-?|(?P<number>[1-9]\d?)(?:(?=[ab])|-(?=\d)))?"
     r"""(?P<irrep>any|[ab][123]?[gu]?(?:''|'|")?|\d)?(?:[:=](?P<count>[1-9]\d{0,2}))?""",
     re.IGNORECASE,
 )
@@ -35,7 +35,7 @@ def parse_mixture(text: str) -> list[Kind]:
     """Each item is a multiplicity, an irrep or both, and then a count if that is not 1.
 
     The multiplicity is a digit (`3B1`) or a word (`triplet`, `triplet-B1`). An irrep of an FCIDUMP
-    file is a number, so there only the word will do (`triplet-2`). The irrep `any`
+    file is a number, so a hyphen must come before it (`triplet-2`, `9-2`). The irrep `any`
     stands for them all (`any:4`, `3any:2`).
     """
     kinds = []
@@ -55,13 +55,14 @@ def parse_mixture(text: str) -> list[Kind]:
 
 
 def spelt(kinds: list[Kind]) -> str:
-    """Text that `parse_mixture` reads as these kinds, each of which has its spin."""
+    """Text for `parse_mixture`. Each kind has its spin, and its irrep if there is symmetry."""
     items = []
     for spin, irrep, count in kinds:
-        if irrep is None or irrep.isdigit():
-            name = _WORDS[spin or 0] + f"-{irrep}" * bool(irrep)
+        multiplicity = (spin or 0) + 1
+        if (irrep is None or irrep.isdigit()) and multiplicity <= len(_WORDS):
+            name = _WORDS[multiplicity - 1] + f"-{irrep}" * bool(irrep)
         else:
-            name = f"{(spin or 0) + 1}{irrep}"
+            name = f"{multiplicity}{'-' * (irrep or '').isdigit()}{irrep or ANY}"
         items.append(name + f":{count}" * (count > 1))
     return ",".join(items)
 

@@ -10,6 +10,7 @@ from ctgpu._errors import CTWarning, InputError
 from ctgpu._molecule.automatic import auto_cas
 from ctgpu._molecule.correlated import Determinant
 from ctgpu._molecule.meanfield import mean_field
+from ctgpu._molecule.mixture import Kind, parse_mixture, spelt
 from ctgpu._molecule.mole import with_symmetry
 from ctgpu._molecule.partition import choose, irreps_of
 from ctgpu._molecule.recipe import Recipe
@@ -139,3 +140,27 @@ def test_the_function_returns_a_converged_casscf_and_leaves_the_scf_alone():
     for wrong in (scf.UHF(mol), scf.RHF(mol), "N2", gto.Mole()):
         with pytest.raises(InputError, match="auto_cas"):
             auto_cas(wrong)
+
+
+def test_an_scf_whose_molecule_has_changed_is_refused():
+    mf = molecule("H 0 0 0; H 0 0 1", symmetry=False).RHF().run()
+    mf.mol.spin = 2
+    with pytest.raises(InputError, match="charge and spin"):
+        auto_cas(mf)
+    mf.mol.spin = 0
+    mf.mol.set_geom_("H 0 0 0; H 0 0 2")
+    with pytest.raises(InputError, match="not orthonormal"):
+        auto_cas(mf)
+
+
+def test_more_beta_than_alpha_electrons_give_the_same_multiplet():
+    up, down = (molecule("H 0 0 0; H 0 0 1; H 0 0 2.2", spin=spin) for spin in (1, -1))
+    for source in (down, down.ROHF().run()):
+        assert auto_cas(source).e_tot == pytest.approx(auto_cas(up).e_tot, abs=1e-8)
+    assert down.spin == -1
+
+
+def test_multiplicities_that_have_no_word_are_spelt():
+    kinds = [Kind(8, "2", 1), Kind(10, "B1", 2), Kind(2, "3", 1)]
+    assert parse_mixture(spelt(kinds)) == kinds
+    assert spelt([Kind(8, None, 2)]) == "9any:2"
