@@ -117,8 +117,11 @@ def optimise(
             ) from None
     if held is not None:
         held.require_met(surface.site.mol.atom_coords().ravel(), start)
-    if goal.transition_state and uphill is None and not _falls_away(surface):
-        warn("the search has ended in a minimum, and no transition state. Start nearer the barrier")
+    if goal.transition_state and uphill is None and (order := _ways_down(surface)) != 1:
+        warn(
+            f"the lowest point of this symmetry has {order} imaginary modes, so it is no "
+            "transition state. Start nearer the barrier, with less symmetry"
+        )
     return True
 
 
@@ -141,7 +144,7 @@ def _first_hessian(surface: Surface, operations: list[Real], free: bool) -> Real
     motions = internal_motions(surface.site.mol, operations)
     hessian, rows = along(surface, [motions]).hessian, motions.reshape(len(motions), -1)
     if np.linalg.eigvalsh(hessian)[0] > 0:
-        if free and len(operations) > 1 and _falls_away(surface):
+        if free and len(operations) > 1 and _ways_down(surface):
             return None
         warn(
             "no motion that keeps the symmetry has a negative curvature at the first geometry, so "
@@ -150,8 +153,8 @@ def _first_hessian(surface: Surface, operations: list[Real], free: bool) -> Real
     return rows.T @ hessian @ rows + _STIFF * (np.eye(rows.shape[1]) - rows.T @ rows)
 
 
-def _falls_away(surface: Surface) -> bool:
-    """Whether any vibration has a negative curvature. Frequencies take the same displacements."""
+def _ways_down(surface: Surface) -> int:
+    """How many vibrations have a negative curvature. Frequencies take the same displacements."""
     mol = surface.site.mol
     blocks = motions_by_irrep(mol, *usable_group(mol, surface.symmetry()))
-    return bool(np.linalg.eigvalsh(along(surface, list(blocks.values())).hessian)[0] < 0)
+    return int((np.linalg.eigvalsh(along(surface, list(blocks.values())).hessian) < 0).sum())

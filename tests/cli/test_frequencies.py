@@ -209,3 +209,6 @@ def test_a_transition_state_whose_way_down_breaks_its_symmetry(shell):
     assert [x["length"] for x in data["bonds"]] == pytest.approx([0.94] * 2, abs=0.02)
     assert (data["mode_irreps"][0], sum(x < 0 for x in data["frequencies"])) == ("B1u", 1)
     assert not data["warnings"]
+    Path("ion.xyz").write_text("3\ncharge=1\nH 0 0 0\nH 0 0 0.88\nH 0 0 -0.88\n")
+    (warning,) = shell.json("optimize ion.xyz -b sto-3g --transition-state")["warnings"]
+    assert "has 2 imaginary modes" in warning
