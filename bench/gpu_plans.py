@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ctgpu._backends.cuda.cards import A100
-from ctgpu._driver.pipeline import estimate_shape
+from ctgpu._driver.dry_run import estimate_shape
 from ctgpu._options import Options
 
 

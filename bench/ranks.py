@@ -16,7 +16,7 @@ from typing import Any
 from bench import molecules, worker
 from bench.mpirun import mpirun
 from bench.timing import CORES
-from ctgpu._driver.pipeline import estimate_shape
+from ctgpu._driver.dry_run import estimate_shape
 from ctgpu._options import Options
 
 MOST_MEMORY, LEAST_SPEED_UP, SAME_ENERGY = 0.35, 1.6, 1e-9

@@ -13,7 +13,7 @@ from scipy.optimize import linear_sum_assignment
 
 from ctgpu._arrays import Index
 from ctgpu._cli.flags import with_flags
-from ctgpu._driver import pipeline
+from ctgpu._driver import dry_run
 from ctgpu._molecule.cas import mixture_of
 from ctgpu._molecule.description import describe, molecule_lines, reference_name
 from ctgpu._molecule.mixture import ANY
@@ -127,7 +127,7 @@ class Spaces:
         counts = self.counts
         if self.frozen() is not None:
             self._settled()  # for the warning that the solve would give
-        estimate = pipeline.estimate_shape(
+        estimate = dry_run.estimate_shape(
             counts["core"],
             counts["active"],
             counts["virtual"],

@@ -15,7 +15,7 @@ from pyscf import gto, mcscf, scf
 from ctgpu._api import solve
 from ctgpu._backends.base import Backend
 from ctgpu._cli.primitive_checks import Check, Pairs
-from ctgpu._driver.pipeline import estimate
+from ctgpu._driver.dry_run import estimate
 from ctgpu._errors import BackendError
 from ctgpu._gradient.analytic import derivatives
 from ctgpu._options import Options

@@ -1,8 +1,8 @@
-"""The stages of a solve in their order, and its dry run."""
+"""The stages of a solve in their order."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -11,33 +11,27 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from ctgpu._backends import select
-from ctgpu._backends.base import Backend
 from ctgpu._backends.team import Team
 from ctgpu._driver import presets, ranks
 from ctgpu._driver.calculation import Calculation, OnSolved, Solved
 from ctgpu._driver.checkpoint import Checkpoint, Saved
 from ctgpu._driver.each import as_state, checkpoint_of, combined, is_each
-from ctgpu._driver.estimate import Estimate, device_of, needs_dm3, resources_of, shape_of
 from ctgpu._driver.log import Clock, Log
+from ctgpu._driver.problem_of import problem_of
 from ctgpu._driver.progress import OnProgress
 from ctgpu._driver.relax import Relaxed, check_relaxable, relaxed
 from ctgpu._driver.shelf import Shelf
-from ctgpu._equations import natural
 from ctgpu._equations.amplitudes import Snapshot
-from ctgpu._equations.economy import cheapest_fit
 from ctgpu._errors import ConvergenceError, InputError, MemoryLimitError
 from ctgpu._files.locks import claimed
 from ctgpu._options import Options
-from ctgpu._reference.ci.density_work import DensityWork, density_work
 from ctgpu._reference.eri.working import Fit
-from ctgpu._reference.prepare import prepare
 from ctgpu._reference.problem import Problem
 from ctgpu._reference.sharing import require_same
 from ctgpu._reference.states import state_weights
 from ctgpu._reference.view.portrait import portrait_of
 from ctgpu._result import Details, NaturalCut, Result
 from ctgpu._solver.newton import Step
-from ctgpu._theory.orbitals import Orbitals
 
 if TYPE_CHECKING:
     from ctgpu._backends.mpi import MpiTeam
@@ -146,7 +140,7 @@ def _one(
     """One transformation. Returns its result, and the message of its failure if it failed."""
     team, log = calculation.team, calculation.log
     with calculation.clock("reference"):
-        problem = _prepared(source, options, log.note, team, fits, calculation.backend)
+        problem = problem_of(source, options, log.note, team, fits, calculation.backend)
     options = presets.suited(options, problem)
     calculation, checkpoint, saved = replace(calculation, options=options), None, None
     with ExitStack() as stack:
@@ -173,29 +167,6 @@ def _one(
         )
     log.note(f"E({options.label}) = {result.e_tot:.10f}  E_corr = {result.e_corr:.10f}")
     return result, ""
-
-
-def _prepared(
-    source: Any,
-    options: Options,
-    log: Callable[[str], None],
-    team: Team,
-    fits: list[Fit] | None = None,
-    backend: Backend | None = None,
-) -> Problem:
-    frozen, fit = options.frozen, options.density_fit
-    root: Any = 0 if is_each(options) else options.root
-    return prepare(
-        source,
-        frozen=frozen,
-        root=root,
-        density_fit=fit,
-        log=log,
-        team=team,
-        fits=fits,
-        backend=backend,
-        optional=presets.optional(options),
-    )
 
 
 def _spaces(problem: Problem) -> dict[str, int]:
@@ -237,58 +208,4 @@ def _result(calculation: Calculation, problem: Problem, first: Solved, final: Re
         timings=calculation.clock.read(),
         _details=details,
         _stats=first.stats,
-    )
-
-
-def estimate_shape(
-    n_core: Sequence[int],
-    n_active: Sequence[int],
-    n_virtual: Sequence[int],
-    options: Options,
-    n_fitting: int = 0,
-    *,
-    n_electrons: Sequence[int] | None = None,
-    ranks: int | None = None,
-    states: int = 1,
-) -> Estimate:
-    """The cost for so many orbitals in each irrep, with no reference at hand."""
-    orbitals, n_fitting = Orbitals(n_core, n_active, n_virtual), int(n_fitting)
-    name, free = device_of(options)
-    ranks = ranks or (options.comm.Get_size() if options.comm is not None else 1)
-    resources = resources_of(orbitals, options, name, free, n_electrons=n_electrons, ranks=ranks)
-    rank = 3 if needs_dm3(orbitals, options) else 2
-    work = density_work(n_active, n_electrons, rank, states) if n_electrons else DensityWork()
-    if not options.natural_virtuals:
-        return Estimate.of(
-            cheapest_fit(shape_of(orbitals, options, n_fitting), resources), name, work
-        )
-    electrons = 2 * sum(n_core) + sum(n_electrons or n_active)
-    kept = natural.likely_counts(orbitals, electrons, options.natural_virtuals)
-    shape = shape_of(Orbitals(n_core, n_active, kept), options, n_fitting)
-    found = Estimate.of(cheapest_fit(shape, resources), name, work)
-    least = natural.least_memory(orbitals, n_fitting, orbitals.all.size) + resources.workspace
-    remark = (
-        f"Only the solve can tell how many natural virtual orbitals it keeps. These figures assume "
-        f"{sum(kept)} of {sum(n_virtual)}.\nFinding them takes at least {least / 1e6:.0f} MB."
-    )
-    return replace(
-        found,
-        fits=found.fits and least <= found.available,
-        peak_bytes=max(found.peak_bytes, least),
-        remarks=[*found.remarks, remark],
-    )
-
-
-def estimate(source: Any, **given: Any) -> Estimate:
-    """The cost of `solve` with the same arguments."""
-    options = Options.parse(given)
-    problem = _prepared(source, options, lambda line: None, Team())
-    counts = problem.n_core, problem.n_active, problem.n_virtual
-    n_electrons = problem.n_electrons if problem.rediagonalise else None
-    return estimate_shape(
-        *counts,
-        options,
-        problem.integrals.n_fitting,
-        n_electrons=n_electrons,
-        states=sum(w > 0 for w in problem.weights),
     )

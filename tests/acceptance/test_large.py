@@ -7,7 +7,7 @@ import pytest
 
 import ctgpu
 from bench import molecules
-from ctgpu._driver.pipeline import estimate_shape
+from ctgpu._driver.dry_run import estimate_shape
 from ctgpu._equations import economy
 from ctgpu._options import Options
 from tests.as_if_large import as_if_large

@@ -9,7 +9,7 @@ from pyscf import gto, mcscf, mp
 from scipy.linalg import block_diag, expm
 
 import ctgpu
-from ctgpu._driver import pipeline
+from ctgpu._driver import dry_run
 from ctgpu._equations import natural
 from ctgpu._reference.eri.working import ExactIntegrals, FittedIntegrals
 from tests import twin
@@ -156,7 +156,7 @@ def test_a_checkpoint_resumes_and_belongs_to_its_threshold(tmp_path):
 
 def test_a_dry_run_says_what_it_has_to_assume():
     mc, _ = water()
-    cut, whole = (pipeline.estimate(mc, **CUT | {"natural_virtuals": x}) for x in (3e-3, None))
+    cut, whole = (dry_run.estimate(mc, **CUT | {"natural_virtuals": x}) for x in (3e-3, None))
     assert cut.commutator_flops < whole.commutator_flops
     assert "assume" in cut.text() and "assume" not in whole.text()
 

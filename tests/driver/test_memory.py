@@ -6,7 +6,7 @@ import pytest
 import ctgpu
 from bench import molecules
 from ctgpu._backends.select import workspace
-from ctgpu._driver import pipeline
+from ctgpu._driver import dry_run
 
 UNTRACED = workspace("numpy")
 
@@ -41,7 +41,7 @@ def test_the_plan_tiles_to_fit_and_keeps_to_the_limit(mc, density_fit):
 
 
 def test_a_dry_run_predicts_what_the_solve_does(mc):
-    estimate = pipeline.estimate(mc, frozen=1, backend="numpy")
+    estimate = dry_run.estimate(mc, frozen=1, backend="numpy")
     result, peak = traced(mc)
     assert estimate.fits
     assert estimate.peak_bytes == result._stats["predicted_bytes"]

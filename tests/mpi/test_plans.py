@@ -4,8 +4,8 @@ from functools import cache
 
 import pytest
 
+from ctgpu._driver.dry_run import estimate_shape
 from ctgpu._driver.estimate import resources_of, shape_of
-from ctgpu._driver.pipeline import estimate_shape
 from ctgpu._engine.steps import Broadcast, Multiply, Reduce
 from ctgpu._engine.tiling import Tiling
 from ctgpu._equations.budget import Cost

@@ -10,7 +10,7 @@ from ctgpu._backends.cpu.numpy_backend import NumpyBackend
 from ctgpu._backends.cuda import costs
 from ctgpu._backends.cuda.cards import A100
 from ctgpu._backends.cuda.cuda_backend import CudaBackend
-from ctgpu._driver.pipeline import estimate_shape
+from ctgpu._driver.dry_run import estimate_shape
 from ctgpu._options import Options
 from ctgpu._reference.ci import gram
 from ctgpu._reference.ci.density_work import density_work

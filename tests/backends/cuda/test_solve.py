@@ -14,8 +14,8 @@ import ctgpu
 from bench import molecules
 from ctgpu._backends.cuda import costs
 from ctgpu._backends.cuda.cuda_backend import CudaBackend
+from ctgpu._driver.dry_run import estimate, estimate_shape
 from ctgpu._driver.estimate import shape_of
-from ctgpu._driver.pipeline import estimate, estimate_shape
 from ctgpu._engine.tiling import Tiling
 from ctgpu._equations.plans import Plans
 from ctgpu._equations.system import Equations

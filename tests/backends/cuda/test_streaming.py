@@ -5,8 +5,8 @@ import pytest
 
 from ctgpu._backends.cpu.numpy_backend import NumpyBackend
 from ctgpu._backends.team import Team
+from ctgpu._driver.dry_run import estimate_shape
 from ctgpu._driver.estimate import shape_of
-from ctgpu._driver.pipeline import estimate_shape
 from ctgpu._engine.machine import Machine
 from ctgpu._engine.steps import Await
 from ctgpu._engine.tiling import Tiling
