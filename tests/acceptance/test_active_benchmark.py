@@ -44,9 +44,9 @@ def test_the_stored_densities_give_the_energies_of_an_fci_reference(records, fol
     for method, options in OPTIONS.items():
         expected = ctgpu.solve(mc, **options)
         assert records[method]["energy"] == pytest.approx(expected.e_tot, abs=1e-6)
-        assert f"{1e3 * expected.e_corr:.1f}" in (folder / "large-active-spaces.md").read_text(
-            "utf-8"
-        )
+        assert f"{1e3 * expected.e_corr:.1f}" in (
+            folder / "validation" / "active-spaces.md"
+        ).read_text("utf-8")
     assert (folder / "images" / "active.png").exists()
 
 

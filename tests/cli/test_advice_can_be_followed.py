@@ -24,7 +24,7 @@ FLAG = re.compile(r"(?<![\w-])(--[a-z][\w-]*)(?: ([^\s,;:)]+))?")
 OPTIONS = {
     name: option
     for command in main.commands.values()
-    for option in command.get_params(click.Context(command))
+    for option in command.get_params(click.Context(command, **main.context_settings))
     for name in (*option.opts, *option.secondary_opts)
 }
 EXAMPLES = {
@@ -79,7 +79,7 @@ def test_the_flags_and_examples_of_every_help_parse(shell, command):
     assert not list(faults(text))
     for example in EXAMPLES[command]:
         name, *words = shlex.split(example)
-        main.commands[name].make_context(name, words)
+        main.commands[name].make_context(name, words, **main.context_settings)
 
 
 def test_a_wrong_flag_is_noticed():

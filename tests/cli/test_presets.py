@@ -8,11 +8,11 @@ from pyscf.tools import fcidump
 
 import ctgpu
 from ctgpu._cli import request
-from ctgpu._cli.main import run
+from ctgpu._cli.main import main, run
 
 
 def understood(flags):
-    parsed = run.make_context("run", ["x.xyz", *flags.split()]).params
+    parsed = run.make_context("run", ["x.xyz", *flags.split()], **main.context_settings).params
     given = {name: value for name, value in parsed.items() if value not in (None, ())}
     return request.options(given, None), request.recipe(given, casscf=True)
 

@@ -54,7 +54,7 @@ def test_an_interrupted_command_repeats_no_solve(run, tmp_path, monkeypatch):
 def test_the_paper_page_is_written_again_from_the_store_alone(run, tmp_path, monkeypatch):
     monkeypatch.setattr(atoms, "_HOSTS", {"H₂": "H 0 0 0; H 0 0 0.74"})
     run("bench.paper", "size-consistency")
-    page = tmp_path / "paper.md"
+    page = tmp_path / "validation" / "paper.md"
     written = page.read_text("utf-8")
     assert written.count("0.00000") == 12
     page.unlink()

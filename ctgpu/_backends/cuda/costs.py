@@ -31,7 +31,7 @@ _GROUPED_FLOP = 1 / 2.5e6
 _GROUPED_STEP = 1.0  # a thread block takes its steps along k one after the other
 
 CUBLAS_SPAN = 2**31 - 1
-"""The most elements that a matrix may span. cuBLAS 13.6 fails beyond it: NVIDIA/raft issue 3097."""
+"""The most elements that a matrix may span. cuBLAS 13.6 is reported to fail beyond it."""
 SYRK_ORDER = 512
 """From this order on, a triangle has tiles enough to fill a GPU. It too is assumed."""
 

@@ -6,7 +6,7 @@ from inspect import getattr_static
 from typing import Any
 
 import numpy as np
-from pyscf import df, gto, lib
+from pyscf import df, gto
 from pyscf.df.df_jk import _DFHF
 from pyscf.mcscf import casci, mc1step, ucasci
 from pyscf.mcscf.df import _DFCAS
@@ -14,14 +14,14 @@ from pyscf.scf import hf, uhf
 from pyscf.soscf.newton_ah import _CIAH_SOSCF
 from pyscf.symm.param import IRREP_ID_TABLE
 
-from ctgpu._arrays import Real, pair
+from ctgpu._arrays import Real
 from ctgpu._errors import InputError, warn
 from ctgpu._reference import checks
 from ctgpu._reference.adapters.gpu import as_pyscf
 from ctgpu._reference.adapters.pyscf_states import ActiveSolution, cas_states
 from ctgpu._reference.atoms import lacks_core
 from ctgpu._reference.ci.wavefunction import CIStates
-from ctgpu._reference.eri.repulsion import Direct, Fitted, Repulsion, Stored
+from ctgpu._reference.eri.repulsion import Direct, Fitted, Repulsion, Stored, same_row
 from ctgpu._reference.source import RawReference, choose_states
 from ctgpu._reference.symmetry import ABELIAN_SUBGROUP, PointGroup
 
@@ -42,8 +42,6 @@ _ROUNDED = (
     "If the orbitals were read from a file with few decimals, replace them by "
     "pyscf.lo.orth.vec_lowdin(mo_coeff, mf.get_ovlp()), and run the calculation from those."
 )
-
-_SHORT_CONTRACTION = 6
 
 
 def pyscf_source(method: Any, root: int | None) -> RawReference:
@@ -184,7 +182,7 @@ def _with_basis(mol: Any) -> Any:
 def _warn_if_stale(mol: Any, repulsion: Repulsion) -> None:
     """PySCF keeps its integrals when a molecule is built anew, and then converges with them."""
     if isinstance(repulsion, Stored):
-        name, stale = "mf._eri", not _same_row(mol, repulsion.eri)
+        name, stale = "mf._eri", not same_row(mol, repulsion.eri)
     elif isinstance(repulsion, Fitted) and repulsion.with_df._cderi is not None:
         name, fit = "mf.with_df", repulsion.with_df.auxmol
         stale = fit is not None and fit.natm == mol.natm
@@ -197,22 +195,6 @@ def _warn_if_stale(mol: Any, repulsion: Repulsion) -> None:
             "If the geometry or basis has changed, they are stale and the energy is wrong: call "
             "mf.reset(mol), and run the reference again."
         )
-
-
-def _same_row(mol: Any, eri: Real) -> bool:
-    """Whether the `(ii|kl)` of the cheapest function `i` are the molecule's. All atoms enter.
-
-    Long contractions are left out, since a generally contracted basis would make this costly.
-    """
-    primitives, atoms = mol._bas[:, gto.NPRIM_OF], mol._bas[:, gto.ATOM_OF]
-    fewest = np.array([primitives[atoms == atom].min() for atom in atoms])
-    shells = np.flatnonzero(primitives <= np.maximum(fewest, _SHORT_CONTRACTION))
-    first = int(np.lexsort((mol._bas[shells, gto.ANG_OF], primitives[shells]))[0])
-    ranges = (first, first + 1) * 2 + (0, len(shells)) * 2
-    own = gto.getints(mol._add_suffix("int2e"), mol._atm, mol._bas[shells], mol._env, ranges)[0, 0]
-    starts = mol.ao_loc
-    i, k = int(starts[shells[first]]), np.concatenate([range(*starts[x : x + 2]) for x in shells])
-    return checks.largest(lib.unpack_row(eri, i * (i + 3) // 2)[pair(k[:, None], k)] - own) < 1e-8
 
 
 def _warn_of_missing_potentials(mol: Any) -> None:

@@ -8,14 +8,16 @@ from math import isqrt
 from typing import Any, Protocol
 
 import numpy as np
-from pyscf import ao2mo, lib
+from pyscf import ao2mo, gto, lib
 from pyscf.scf import _vhf, hf
 
 from ctgpu._arrays import Index, Real, pair
+from ctgpu._reference.checks import largest
 from ctgpu._reference.eri.three_index import fitted_field
 
 _PANEL = 1 << 19
 """Elements handled at a time: small enough to stay in cache."""
+_SHORT_CONTRACTION = 6
 
 
 class Repulsion(Protocol):
@@ -48,6 +50,22 @@ def _split(coulomb: Real, n: int) -> tuple[Real, Real]:
     return coulomb[index[:, :, None, None], index], coulomb[pairs:, pairs:]
 
 
+def same_row(mol: Any, eri: Real) -> bool:
+    """Whether the `(ii|kl)` of the cheapest function `i` are the molecule's. All atoms enter.
+
+    Long contractions are left out, since a generally contracted basis would make this costly.
+    """
+    primitives, atoms = mol._bas[:, gto.NPRIM_OF], mol._bas[:, gto.ATOM_OF]
+    fewest = np.array([primitives[atoms == atom].min() for atom in atoms])
+    shells = np.flatnonzero(primitives <= np.maximum(fewest, _SHORT_CONTRACTION))
+    first = int(np.lexsort((mol._bas[shells, gto.ANG_OF], primitives[shells]))[0])
+    ranges = (first, first + 1) * 2 + (0, len(shells)) * 2
+    own = gto.getints(mol._add_suffix("int2e"), mol._atm, mol._bas[shells], mol._env, ranges)[0, 0]
+    starts = mol.ao_loc
+    i, k = int(starts[shells[first]]), np.concatenate([range(*starts[x : x + 2]) for x in shells])
+    return largest(lib.unpack_row(eri, i * (i + 3) // 2)[pair(k[:, None], k)] - own) < 1e-8
+
+
 @dataclass(frozen=True, eq=False)
 class Stored:
     """Integrals in memory, with 8-fold symmetry."""
@@ -72,6 +90,17 @@ class Stored:
                 row[i] /= 2
             half += vectors[start:stop].T @ (panel[: stop - start, :stop] @ vectors[:stop])
         return _split(half + half.T, orbitals.shape[1])
+
+    def belongs_to(self, mol: Any) -> bool:
+        """Whether these are a molecule's own, judged by one row and by every shell's `(ii|ii)`."""
+        if not same_row(mol, self.eri):
+            return False
+        for shell, i in enumerate(mol.ao_loc[:-1].tolist()):
+            own = mol.intor_by_shell("int2e", (shell,) * 4)[0, 0, 0, 0]
+            ii = i * (i + 3) // 2
+            if not abs(self.eri[ii * (ii + 3) // 2] - own) < 1e-8:
+                return False
+        return True
 
     def batches(self, pairs: Index, width: int) -> list[Index]:
         """The positions in the ascending basis `pairs`, in sets that make good panels."""

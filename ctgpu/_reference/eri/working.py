@@ -9,12 +9,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pyscf import df, lib
+from pyscf import df
 
 from ctgpu._arrays import Index, Real
 from ctgpu._backends.base import Array, Backend
 from ctgpu._errors import InputError
-from ctgpu._reference.checks import largest
 from ctgpu._reference.eri.fine_fit import fine_basis, is_rule
 from ctgpu._reference.eri.four_index import FourIndex
 from ctgpu._reference.eri.on_device import Halves, fitted_factors
@@ -124,9 +123,7 @@ def choose_fit(source: RawReference, density_fit: Any) -> Fit | None:
 def can_be_fitted(source: RawReference) -> bool:
     """Whether a source's integrals are those of a molecule."""
     own = source.repulsion
-    return source.mol is not None and (
-        not isinstance(own, Stored) or _belongs_to(source.mol, own.eri)
-    )
+    return source.mol is not None and (not isinstance(own, Stored) or own.belongs_to(source.mol))
 
 
 def _new_fit(molecule: Any, basis: Any) -> Fit:
@@ -152,14 +149,3 @@ def _new_fit(molecule: Any, basis: Any) -> Fit:
     choices = auxbasis.values() if isinstance(auxbasis, dict) else [auxbasis]
     names = sorted({name if isinstance(name, str) else "generated" for name in choices})
     return Fit(auxmol.nao, lambda: Fitted(df.DF(mol, auxbasis)), ", ".join(names))
-
-
-def _belongs_to(mol: Any, eri: Real) -> bool:
-    """Whether stored integrals are the molecule's, judged by the `(ii|kl)` of every shell."""
-    mu, nu = np.tril_indices(mol.nao)
-    for shell, i in enumerate(mol.ao_loc[:-1]):
-        shells = (shell, shell + 1, shell, shell + 1, 0, mol.nbas, 0, mol.nbas)
-        expected = mol.intor("int2e", shls_slice=shells)[0, 0][mu, nu]
-        if largest(lib.unpack_row(eri, int(i) * (int(i) + 3) // 2) - expected) > 1e-8:
-            return False
-    return True
