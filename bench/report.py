@@ -19,7 +19,7 @@ PLOTTED = ("quick", "accurate", "exact", "quadratic", *PEERS)
 _MEMORY = ("solver", "predicted peak", "added to the process", "whole process")
 PAGE = Path(__file__).parents[1] / "docs" / "validation" / "performance.md"
 _PUBLISHED = {"quick": "quick", "accurate": "accurate", "quadratic": "L-CTSD(Q)", "exact": "L-CTSD"}
-_PUBLISHED |= {peer: peer for peer in ("CASPT2", "CCSD(T)")}
+_PUBLISHED["CASPT2"] = "CASPT2"
 
 
 def publish(run: Record) -> None:
