@@ -8,7 +8,9 @@ result.json: the output of `EACH` with `--conv-tol 1e-8`.
 """
 
 import json
+import os
 import shutil
+from importlib import import_module
 from pathlib import Path
 
 import h5py
@@ -17,7 +19,10 @@ import pytest
 
 import ctgpu
 from tests.promises.kept import ENERGY, WITH_CASSCF, assert_extends, checksums
-from tests.promises.release_42be918 import program
+
+if os.environ.get("CTGPU_REQUIRE_EXTRAS") != "1":
+    pytest.importorskip("geometric", reason="needs geomeTRIC: install ctgpu[optimize]")
+program = import_module("tests.promises.release_42be918.program")
 
 pytestmark = pytest.mark.filterwarnings("ignore::ctgpu.CTWarning")
 
