@@ -13,11 +13,9 @@ from ctgpu._engine.plan import Plan
 from ctgpu._engine.tensors import Record, Tensor
 from ctgpu._equations.plans import Plans
 from ctgpu._equations.slabs import FittedVirtuals
+from ctgpu._theory.koopmans import LEAST_FILLING
 from ctgpu._theory.operators import TwoBody
 from ctgpu._theory.pairs import PairMatrices, Pairs
-
-_EMPTY = 1e-7
-"""An orbital whose ν is below this is no hole, and one whose η is, no particle."""
 
 
 class PairEnergy:
@@ -106,5 +104,6 @@ class PairEnergy:
             for h, (x, d, dx, dd) in enumerate(zip(*map(matrices, tensors), strict=True)):
                 m = weight.values[h, space.lo[h] : space.hi[h]]
                 change = x * dd + dx * (d + dd)  # (P6), without the difference of two large sums
-                metric -= float(np.sum(change[:, m >= _EMPTY] / m[m >= _EMPTY]))
+                kept = m >= LEAST_FILLING
+                metric -= float(np.sum(change[:, kept] / m[kept]))
         return {"pairs": float(sum(map(np.trace, matrices(out.energy)))), "pairs_cumulant": metric}
