@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from ctgpu._arrays import Real
 from ctgpu._solver.interface import Solvable, Vector
 
 _NOISE = 1e-6
 """A new direction that is this small a part of its product is rounding: the space is exhausted."""
+_STEADY = 0.6
+"""A product that leaves less than this of the residual foretells the next one."""
 
 
 class Gmres:
@@ -20,14 +23,22 @@ class Gmres:
         self.work = equations.vector()
 
     def solve(
-        self, out: Vector, r: Vector, norm: float, target: float, depth: int | None = None
+        self,
+        out: Vector,
+        r: Vector,
+        norm: float,
+        target: float,
+        depth: int | None = None,
+        foresight: bool = False,
     ) -> float:
-        """Set `out` so that `|r + J out| <= target`, if it can be done. Returns that norm."""
+        """Set `out` so that `|r + J out| <= target`, if it can be done. Returns that norm.
+
+        With `foresight` the last product may be guessed, and the norm is then an estimate.
+        """
         eq, basis, w = self.equations, self.basis, self.work
         depth = depth or len(basis)
         hessenberg = np.zeros((depth + 1, depth))
-        rhs = np.zeros(depth + 1)
-        rhs[0] = norm
+        left = norm
         eq.combine(basis[0], [-1 / norm], [r])
         for k in range(1, depth + 1):
             eq.precondition(out, basis[k - 1])
@@ -44,12 +55,31 @@ class Gmres:
                 column += overlaps
             length = max(products[k] - overlaps @ overlaps, 0.0) ** 0.5
             hessenberg[: k + 1, k - 1] = *column, length
-            matrix = hessenberg[: k + 1, :k]
-            weights = np.linalg.lstsq(matrix, rhs[: k + 1])[0]
-            left = float(np.linalg.norm(rhs[: k + 1] - matrix @ weights))
-            if left <= target or k == depth or length <= _NOISE * np.linalg.norm(column):
+            before, (weights, left) = left, _least_squares(hessenberg[: k + 1, :k], norm)
+            if left <= target or length <= _NOISE * np.linalg.norm(column):
                 break
-            eq.combine(basis[k], [1 / length], [w])
-        eq.combine(out, list(weights), basis[:k])
+            if foresight and left < _STEADY * before:
+                guessed, likely = _least_squares(_continued(hessenberg[: k + 1, :k]), norm)
+                if likely <= target:
+                    weights, left = np.append(guessed[:k], guessed[k] / length), likely
+                    break
+            if k < depth:
+                eq.combine(basis[k], [1 / length], [w])
+        eq.combine(out, list(weights), [*basis[:k], w][: len(weights)])
         eq.precondition(out, out)
         return left
+
+
+def _least_squares(hessenberg: Real, norm: float) -> tuple[Real, float]:
+    """The best weights of the directions, and the norm of the residual that they leave."""
+    rhs = norm * np.eye(len(hessenberg))[0]
+    weights = np.linalg.lstsq(hessenberg, rhs)[0]
+    return weights, float(np.linalg.norm(rhs - hessenberg @ weights))
+
+
+def _continued(hessenberg: Real) -> Real:
+    """With a guess of its next column: that of a symmetric Jacobian with constant diagonals."""
+    longer = np.pad(hessenberg, (0, 1))
+    diagonal, below = hessenberg[-2:, -1]
+    longer[-3:, -1] = below, diagonal, below
+    return longer

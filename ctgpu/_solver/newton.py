@@ -161,11 +161,13 @@ class Newton:
         target, left = max(_FORCING * norms[-1], 0.2 * min(self.tolerance, norms[-1])), inf
         if self.easy and extrapolate and rate < _EASY_RATE:
             eq.linearise(_EASY_DRESSING)
-            left = self.gmres.solve(self.trial, self.r, norms[-1], target, _EASY_PRODUCTS)
+            left = self.gmres.solve(
+                self.trial, self.r, norms[-1], target, _EASY_PRODUCTS, foresight=True
+            )
         if left > 2 * target:
             self.easy = not extrapolate
             eq.linearise(1.0)
-            left = self.gmres.solve(self.trial, self.r, norms[-1], target)
+            left = self.gmres.solve(self.trial, self.r, norms[-1], target, foresight=self.easy)
         self.misses += norms[-1] > _FAR and left > max(_MISS * norms[-1], target)
         if extrapolate:
             self.diis.extrapolate(self.trial, y, self.trial)
