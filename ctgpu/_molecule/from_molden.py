@@ -17,6 +17,7 @@ from ctgpu._files.text import PathLike
 from ctgpu._molecule import molden_basis
 from ctgpu._molecule.cas import converge
 from ctgpu._molecule.meanfield import hamiltonian
+from ctgpu._molecule.molden_basis import DEPENDENT, DROPPED
 from ctgpu._molecule.molden_hamiltonian import (
     Gradient,
     named_potentials,
@@ -75,8 +76,14 @@ class Molden:
             warn_of_another(path, data, self._mf.mol, recipe.x2c, gradient)
         self.start = self._start(self._mf.mol.spin)
 
-    def _read(self, data: MoldenOrbitals, potentials: Mapping[str, Any]) -> Gradient:
-        """Set up the molecule and its orbitals under these core potentials."""
+    def _read(
+        self, data: MoldenOrbitals, potentials: Mapping[str, Any], least: float = DEPENDENT
+    ) -> Gradient:
+        """Set up the molecule and its orbitals under these core potentials.
+
+        Missing orbitals are completed down to the `least` eigenvalue of the overlap, unless the
+        file's reference was made without the nearly dependent functions.
+        """
         path, spin, recipe = self._path, self._spin, self._asked
         mol, orbitals = molden_basis.molecule_and_orbitals(path, data, dict(potentials))
         require_within_limits(mol)
@@ -120,7 +127,9 @@ class Molden:
         spaces = [full, partial, np.flatnonzero(occupations <= _WHOLE)]
         orbitals = molden_basis.orthonormalised(orbitals, spaces, metric)
         self._active, self._occupations = orbitals[:, partial], occupations[partial]
-        missing = molden_basis.complement(orbitals, metric)
+        safe = molden_basis.complement(orbitals, metric, DROPPED)
+        is_ours = self._basis_names is not None  # and so lists all that its reference had
+        missing = safe if is_ours else molden_basis.complement(orbitals, metric, least)
         added = orbitals.shape[1] + np.arange(missing.shape[1])
         orbitals, self._spaces = np.hstack([orbitals, missing]), [*spaces, added]
         mol, orbitals = self._symmetric(mol, orbitals, metric, self._symmetry)
@@ -132,12 +141,30 @@ class Molden:
         keys = [self._mf.mo_energy.round(8), *[listed] * (filled is not None)]
         self._order: Index = np.lexsort((*keys, -occupations.round(5)))
         empty = orbitals[:, np.concatenate(self._spaces[2:])]
-        return Gradient(fock, orbitals[:, full], empty)
+        gradient = Gradient(fock, orbitals[:, full], empty)
+        if len(added) > safe.shape[1] and self._was_pruned(gradient, safe, metric):
+            return self._read(data, potentials, DROPPED)
+        return gradient
+
+    def _was_pruned(self, gradient: Gradient, safe: Real, metric: Real) -> bool:
+        """Whether the reference is the file's, and was made without nearly dependent functions.
+
+        Its orbitals then span all the rest, or are stationary only with the `safe` additions.
+        """
+        if self.recipe.has_active_space and (self.recipe.casscf or not self._own_space):
+            return False
+        orbitals = self._mf.mo_coeff
+        if molden_basis.is_pruned_set(np.delete(orbitals, self._spaces[-1], axis=1), metric):
+            return True
+        if not self._own_space:
+            return not _is_stationary(self._filled(self._mf.mol.spin))
+        without = replace(gradient, empty=np.hstack([orbitals[:, self._spaces[2]], safe]))
+        return without.largest() <= _STATIONARY < gradient.largest()
 
     def _require_whole(self, gradient: Gradient) -> None:
         """A file that ends among its occupied orbitals looks like that of a cation."""
         charge, lists_empty = self._mf.mol.charge, len(self._spaces[2]) > 0
-        is_off = np.abs(gradient.block()).max(initial=0) > _STATIONARY
+        is_off = gradient.largest() > _STATIONARY
         if charge > 0 and self._charge is None and not lists_empty and is_off:
             raise InputError(
                 f"the orbitals in {self._path} make the charge {charge:+d}, but are not that "
@@ -172,7 +199,8 @@ class Molden:
         mf.mo_coeff, mf.mo_energy = orbitals, energies
         return mf, fock
 
-    def _start(self, spin: int) -> Start:
+    def _filled(self, spin: int) -> Any:
+        """The mean field with the determinant of this spin."""
         mol = self._mf.mol.copy()
         mol.spin = spin
         mf = hamiltonian(mol, self.recipe)
@@ -182,15 +210,19 @@ class Molden:
         mf.mo_occ = np.zeros(len(self._order))
         for count in mol.nelec:
             mf.mo_occ[self._order[:count]] += 1
+        return mf
+
+    def _start(self, spin: int) -> Start:
+        mf = self._filled(spin)
         if self._is_scf:
-            is_stationary = np.linalg.norm(mf.get_grad(mf.mo_coeff, mf.mo_occ)) < _STATIONARY
+            is_stationary = _is_stationary(mf)
             if not is_stationary and not self.recipe.has_active_space:
                 raise InputError(
                     f"the orbitals in {self._path} are not those of a converged RHF or ROHF. "
                     f"{_OTHER_HAMILTONIAN}; for DFT orbitals, choose an active space with `cas`; "
                     "for open shells of lower spin, give `spin`"
                 )
-            mf.converged = bool(is_stationary)
+            mf.converged = is_stationary
             mf.e_tot = mf.energy_tot() if is_stationary else 0
         return choose(mf, self.recipe, self._order)
 
@@ -269,12 +301,16 @@ class Molden:
             )
 
 
+def _is_stationary(mf: Any) -> bool:
+    return bool(np.linalg.norm(mf.get_grad(mf.mo_coeff, mf.mo_occ)) < _STATIONARY)
+
+
 def _is_high_spin(neutral: gto.Mole, orbitals: Real, data: MoldenOrbitals) -> bool:
     """Whether the orbitals marked with a 1 are those of an SCF that has no beta electron."""
     occupied, metric = orbitals[:, data.occupations == 1], neutral.intor_symmetric("int1e_ovlp")
     coulomb, exchange = scf.hf.get_jk(neutral, occupied @ occupied.T)
     fock = scf.hf.get_hcore(neutral) + coulomb - exchange
-    rest = molden_basis.complement(occupied, metric)
+    rest = molden_basis.complement(occupied, metric, DROPPED)
     return bool(np.linalg.norm(rest.T @ fock @ occupied) < _STATIONARY)
 
 

@@ -21,8 +21,10 @@ from ctgpu._molecule.mole import require_apart, set_masses
 
 _COARSEST = 2e-2
 """No number of digits excuses an overlap that is off by this much."""
-_DEPENDENT = 1e-6
-"""PySCF's SCF drops the eigenvalues of the overlap below this, so they are not put back."""
+DEPENDENT, DROPPED = 1e-9, 1e-6
+"""Eigenvalues of the overlap: the least that is of use, and the least that PySCF's SCF keeps."""
+_TRACE = 1e-8
+"""More weight than rounding gives orbitals in functions that they were made without."""
 _IMPURE = 1e-6
 """The weight that an orbital may have in other irreps. The energy moves by about as much."""
 
@@ -95,11 +97,22 @@ def orthonormalised(orbitals: Real, spaces: list[Index], metric: Real) -> Real:
     return result
 
 
-def complement(orbitals: Real, metric: Real) -> Real:
-    """Orthonormal columns for all that the basis holds beyond some orthonormal `orbitals`."""
+def complement(orbitals: Real, metric: Real, least: float) -> Real:
+    """Orthonormal columns for all that the basis holds beyond some orthonormal `orbitals`.
+
+    Eigenvectors of the overlap count if their eigenvalue is above `least`.
+    """
     values, axes = np.linalg.eigh(metric)
-    whole = (axes / np.sqrt(values.clip(_DEPENDENT)))[:, values > _DEPENDENT]
+    whole = (axes / np.sqrt(values.clip(least)))[:, values > least]
     return whole @ scipy.linalg.null_space(orbitals.T @ metric @ whole)
+
+
+def is_pruned_set(orbitals: Real, metric: Real) -> bool:
+    """Whether orthonormal `orbitals` span just what PySCF's SCF keeps of the basis."""
+    values, axes = np.linalg.eigh(metric)
+    is_dropped = values <= DROPPED
+    weight = values[is_dropped] @ (axes[:, is_dropped].T @ orbitals) ** 2
+    return bool(orbitals.shape[1] == np.sum(~is_dropped) and weight.sum() < _TRACE)
 
 
 def adapted(mol: gto.Mole, orbitals: Real, spaces: list[Index], metric: Real) -> Real | None:

@@ -36,6 +36,9 @@ class Gradient:
         """With a `change` to the one-electron Hamiltonian."""
         return self.empty.T @ (self.fock + change) @ self.full
 
+    def largest(self) -> float:
+        return float(np.abs(self.block()).max(initial=0))
+
     def prefers(self, change: Real) -> bool:
         now, then = (float(np.linalg.norm(self.block(x))) for x in (0.0, change))
         return now > _NOISE and then < _CLEARLY * now

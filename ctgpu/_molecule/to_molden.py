@@ -16,7 +16,7 @@ from ctgpu._errors import InputError, warn
 from ctgpu._files.basis_sets import BasisSet
 from ctgpu._files.molden_writer import MoldenColumn, Notes, require_expressible, write_orbitals
 from ctgpu._files.text import PathLike, require_writable
-from ctgpu._molecule.molden_basis import complement
+from ctgpu._molecule.molden_basis import DROPPED, complement
 from ctgpu._molecule.mole import masses_of, with_symmetry
 from ctgpu._reference.adapters.from_pyscf import _point_group
 from ctgpu._reference.states import orbital_irreps
@@ -178,7 +178,7 @@ def _terms(potential: Any) -> list[Any]:
 def _unsaid(portrait: Portrait, shared: bool) -> Iterator[str]:
     """What the energy depends on, and the file has no place for."""
     mol, orbitals = portrait.in_space("A Molden file")
-    if orbitals.shape[1] < mol.nao and complement(orbitals, mol.intor("int1e_ovlp")).size:
+    if orbitals.shape[1] < mol.nao and complement(orbitals, mol.intor("int1e_ovlp"), DROPPED).size:
         yield "its orbitals do not span the basis, and a run from the file would add the rest"
     if shared and np.ptp(portrait.weights) > 1e-9:
         yield "its states have unequal weights"

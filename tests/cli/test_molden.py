@@ -244,3 +244,31 @@ def test_functions_that_the_scf_dropped_as_dependent_stay_out(shell):
     mf = mean_field("H 0 0 0; H 0 0 .74", {"H": [*gto.load("6-31g", "H"), [0, [0.1613, 1.0]]]})
     written(mf)
     assert shell.json("run x.molden")["e_tot"] == pytest.approx(ctgpu.solve(mf).e_tot, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("is_pruned", "is_cas", "n_listed", "e_tot"),
+    [
+        (False, False, 2, -1.15292079),
+        (False, True, 2, -1.15240179),
+        (False, True, 4, None),
+        (True, False, 2, None),
+        (True, True, 4, None),
+    ],
+)
+def test_a_nearly_dependent_basis_is_completed_to_that_of_the_reference(
+    shell, monkeypatch, is_pruned, is_cas, n_listed, e_tot
+):
+    """Two of the six eigenvalues of the overlap are below 1e-6. `e_tot` is release 42be918's."""
+    if is_pruned and not getattr(scf.hf, "remove_overlap_zero_eigenvalue", False):
+        pytest.skip("this PySCF keeps every function")
+    basis = {"H": [*gto.load("6-31g", "H"), [0, [0.1615, 1.0]]]}
+    with monkeypatch.context() as patch:
+        patch.setattr(scf.hf, "remove_overlap_zero_eigenvalue", is_pruned, raising=False)
+        method = scf.RHF(gto.M(atom="H 0 0 0; H 0 0 .74", basis=basis, verbose=0)).run()
+    if is_cas:
+        method = mcscf.CASSCF(method, 2, 2).run(natorb=True, conv_tol=1e-10)
+    assert method.mo_coeff.shape == (6, 4 if is_pruned else 6)
+    molden.from_mo(method.mol, "x.molden", method.mo_coeff[:, :n_listed], occ=method.mo_occ)
+    found = shell.json("run x.molden")["e_tot"]
+    assert found == pytest.approx(e_tot or ctgpu.solve(method).e_tot, abs=2e-6)
