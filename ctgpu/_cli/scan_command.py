@@ -56,7 +56,7 @@ def run_scan(given: Given, terminal: Terminal, comm: Any) -> int:
         )
         with checked_together(comm):
             if terminal.speaks and "overwrite" not in given:
-                _require_own(table, scan.mark, checkpoint)
+                _require_own(table, scan, checkpoint)
         curve = scan.run()
         has_table = terminal.attempt(lambda: curve.to_csv(table))
         has_plot = terminal.attempt(lambda: curve.plot(plot))
@@ -75,10 +75,11 @@ def run_scan(given: Given, terminal: Terminal, comm: Any) -> int:
     return OK if curve.converged else NOT_CONVERGED
 
 
-def _require_own(table: Path, mark: str, checkpoint: Path) -> None:
+def _require_own(table: Path, scan: Scan, checkpoint: Path) -> None:
     """Refuse to replace another scan's table. One with no mark is known by its checkpoint."""
     found = table_mark(table) if table.exists() else None
-    if found not in (None, mark) and (found or not checkpoint.exists()):
+    resumes = checkpoint.exists()
+    if found is not None and not (scan.owns(found, resumes) if found else resumes):
         raise InputError(
             f"{table} holds the results of another scan; choose another name with --output, or "
             "replace them with --overwrite"

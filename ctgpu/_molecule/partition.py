@@ -203,10 +203,30 @@ def _own_irrep(mf: Any, irreps: Index) -> int:
     return int(reduce(xor, irreps[mf.mo_occ == 1].tolist(), 0))
 
 
+def file_changes_irrep(mol: gto.Mole, recipe: Recipe) -> bool:
+    """Whether the irrep of the molecule's file gives another state than none would.
+
+    For an open shell, that takes an SCF.
+    """
+    name = expected_irrep(mol)
+    number = None if name is None else _number_of(mol, name)
+    is_open = recipe.has_active_space and recipe.mixture is None and recipe.state_symmetry is None
+    if number is None or not is_open:
+        return False
+    if not mol.spin:
+        return number != 0
+    mf = mean_field(mol, recipe)
+    return number != _own_irrep(mf, irreps_of(mf, mf.mo_coeff))
+
+
+def _number_of(mol: gto.Mole, name: str) -> int | None:
+    numbers = {known: number for number, known in irrep_names(mol).items()}
+    return numbers.get(name, 0 if name in _SYMMETRIC else None)
+
+
 def _as_expected(mol: gto.Mole, name: str, own: int, recipe: Recipe) -> int:
     """The irrep of the molecule's file if it can be had, and otherwise the SCF's `own`."""
-    numbers = {known: number for number, known in irrep_names(mol).items()}
-    number = numbers.get(name, 0 if name in _SYMMETRIC else None)
+    number = _number_of(mol, name)
     if number is not None and (recipe.has_active_space or number == own):
         return number
     cure = "choose the `state_symmetry`" if mol.symmetry else "choose its `states` and `root`"

@@ -24,8 +24,8 @@ from ctgpu._files.locks import claimed
 from ctgpu._files.text import PathLike
 from ctgpu._molecule.cas import require_ci_memory
 from ctgpu._molecule.description import basis_name, describe, reference_name
-from ctgpu._molecule.mole import expected_irrep
-from ctgpu._molecule.partition import check_against, core_size, irrep_names
+from ctgpu._molecule.mole import expect_irrep, expected_irrep
+from ctgpu._molecule.partition import check_against, core_size, file_changes_irrep, irrep_names
 from ctgpu._molecule.recipe import Irreps, Recipe
 from ctgpu._options import Keywords, Options
 from ctgpu._reference.eri.fine_fit import is_rule
@@ -151,12 +151,23 @@ class Scan:
         self._options, self._afresh = replace(options, checkpoint=None), afresh
         self._checkpoint: PathLike | None = options.checkpoint
         identity = identity_of(route.molecules, route.bond, recipe, options)
+        self._mark_without_irrep = mark_of(identity)
         if recipe.state_symmetry is None and (irrep := expected_irrep(mol)):
             identity["irrep"] = irrep  # unlike a structure, a scan has no fingerprint of its state
         self._progress = store.Progress(identity, frame=centred(mol, mol.atom_coords()).tolist())
-        self.mark = mark_of(self._progress.identity)
         self.saved = True
         """Whether the checkpoint, if there is one, holds every point so far."""
+
+    @property
+    def mark(self) -> str:
+        return mark_of(self._progress.identity)
+
+    def owns(self, mark: str, has_checkpoint: bool) -> bool:
+        """Whether a table is this scan's, though its mark may lack the irrep of the geometry."""
+        return mark == self.mark or (
+            mark == self._mark_without_irrep
+            and (has_checkpoint or not file_changes_irrep(self._route.molecules[0], self._recipe))
+        )
 
     def run(self) -> Curve:
         """Compute every point that the checkpoint does not already hold."""
@@ -167,6 +178,8 @@ class Scan:
                 team.on_first(lambda: stack.enter_context(claimed(path)))
                 if not self._afresh:
                     self._progress = team.on_first(lambda: self._resumed(path))
+                    if "irrep" in identity and "irrep" not in self._progress.identity:
+                        self._keep_state(path)
             progress, count = self._progress, len(self._route.molecules)
             pending = [index for index in range(count) if not progress.is_done(index)]
             self._listener.resumed(count - len(pending))
@@ -200,6 +213,17 @@ class Scan:
             "curve, so its points are computed again"
         )
         return self._progress
+
+    def _keep_state(self, path: PathLike) -> None:
+        """Go on as a scan that took no irrep from its geometry, so that its points agree."""
+        first = self._route.molecules[0]
+        if file_changes_irrep(first, self._recipe):
+            warn(
+                f"{path} is from a ctgpu that ignored irrep= in an XYZ file, so the scan keeps the "
+                f"irrep of its SCF; for a curve in {expected_irrep(first)}, start afresh"
+            )
+        for mol in self._route.molecules:
+            expect_irrep(mol, None)
 
     def _save(self, path: PathLike) -> None:
         try:

@@ -19,6 +19,8 @@ from ctgpu._reference.ci.wavefunction import State
 from ctgpu._scan.curve import Point
 
 _ENVELOPE = Envelope("ctgpu scan", 1, "scan")
+_LATER = ("irrep", "nuclear model")
+"""The entries of an identity that a file with no `frame` could not have."""
 States = Callable[[Real, int], list[State]]
 """From stored CI vectors and the number of core orbitals to states."""
 
@@ -64,19 +66,25 @@ def save(path: PathLike, progress: Progress) -> None:
 
 
 def load(path: PathLike, fresh: Progress, states: States) -> Progress:
-    """What an earlier run of the same scan has saved. Any other file is refused, untouched."""
+    """What an earlier run of the same scan has saved. Any other file is refused, untouched.
+
+    A file that predates an entry of the identity stays without it, also when it is saved again.
+    """
     identity = json.loads(json.dumps(fresh.identity))
     if not Path(path).exists():
         return Progress(identity, frame=fresh.frame)
     with _ENVELOPE.reading_hdf5(path) as file:
         saved = json.loads(file["json"][()].tobytes())
+        cas, held, frame = saved.get("cas"), saved.get("held", False), saved.get("frame")
+        lacking = set() if frame else set(_LATER) & (set(identity) - set(saved["identity"]))
+        identity = {name: value for name, value in identity.items() if name not in lacking}
         _ENVELOPE.require_own(path, saved["identity"], identity)
         points = {int(index): _point(point) for index, point in saved["points"].items()}
         starts = {int(index): _carry(group, states) for index, group in file["starts"].items()}
-        cas, held, frame = saved.get("cas"), saved.get("held", False), saved.get("frame")
         if starts and frame and fresh.frame and not np.allclose(frame, fresh.frame, atol=1e-4):
             raise _ENVELOPE.foreign(path, "the orientation of its molecule")
-        return Progress(identity, points, starts, cas and tuple(cas), held, fresh.frame)
+        frame = None if lacking else fresh.frame
+        return Progress(identity, points, starts, cas and tuple(cas), held, frame)
 
 
 def _point(saved: dict[str, Any]) -> Point:

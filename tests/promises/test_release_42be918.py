@@ -4,6 +4,8 @@ each.root0.h5, each.root1.h5: `each_root()`, stopped after one step of each stat
 lih-opt.json, lih-opt.xyz: `OPTIMIZE` with `--max-cycles 1`.
 structure.json: the output of `OPTIMIZE` with `--frequencies`.
 states.h5, scan.json: the checkpoint and the output of `SCAN`.
+irrep.h5, irrep.csv: `H2_SCAN` with `irrep=B1u` in its file, stopped after the first point.
+nuclei.h5: a scan of H2 with Gaussian nuclei.
 result.json: the output of `EACH` with `--conv-tol 1e-8`.
 """
 
@@ -16,6 +18,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from pyscf import gto
 
 import ctgpu
 from tests.promises.kept import ENERGY, WITH_CASSCF, assert_extends, checksums
@@ -31,14 +34,19 @@ SHA256 = {
     "each.root0.h5": "4c67c9ffcc9778b4f8275d452b2e134e606bc383479b5738c2569ba103b360eb",
     "each.root1.h5": "b5846a2d334a994c1a73d5034c7588b8325535458c126fde82d021ee50635e0a",
     "figures.json": "ea7af0251528e68f727f954f5e89c482addfbfc87d94cb7ff64a32043c970adb",
+    "irrep.csv": "4bd735084745b396bf83e683310f359910eaa95de358b041a0f832c98498e877",
+    "irrep.h5": "8dc2f311d914431f21b2c8e74f566d74ff82df8c13c20ab243bad861626d6c53",
     "lih-opt.json": "d4bf4630c809ce1f8152ca15d08595dd201271d274f5e6a5ed92ad5adc76900c",
     "lih-opt.xyz": "c314ffaf51c5e6f560bfe8adcf38ec006cce75d2f55285f25d04c73efd73ee0a",
+    "nuclei.h5": "8fa2a846505bb53dd5b2ecf1660d94232a3ba55208d2a24b2430e14f095a59f6",
     "program.py": "a24dfd1c087296164adbfa18fbe96b0d7d803ccab10175a1c9791ad03c746bb6",
     "result.json": "7ef74aae42563a544d7e15a64d53af9b4cf43121edf9831d4533621c46276647",
     "scan.json": "b10391b96acdf7eef73432046e7d47f51af7af66f15b49f9fc2cb6aa47097029",
     "states.h5": "9f8fbb85333cf7c1d5e1a0ea9e8951aea9d4ef7754e9445825918513c23dbdab",
     "structure.json": "5b7991ed19e8ddbfc10998706519282887c1d3cfb56e05e5b8de3986c1b33968",
 }
+H2_SCAN = "scan h2.xyz -b 6-31g --cas 2 2 --distances 0.7,0.8 -o irrep --plot irrep.svg"
+H2_ENERGIES = [-1.15031561, -1.15016837]
 QUICK = {"methods", "roots"}
 
 
@@ -107,6 +115,35 @@ def test_the_checkpoint_of_a_scan_of_several_states_is_read():
     assert_extends(new, old | {"warnings": []})  # those of saved points stay with the points
     for point, saved in zip(new["points"], old["points"], strict=True):
         assert all(point[key] == saved[key] for key in ("e_states", "seconds", "warnings"))
+
+
+@pytest.mark.parametrize("irrep", ["Ag", "B1u"])
+def test_a_scan_whose_file_names_an_irrep_resumes_in_its_own_state(irrep):
+    """The release ignored the comment, so its files are the same for either."""
+    Path("h2.xyz").write_text(f"2\nirrep={irrep}\nH 0 0 0\nH 0 0 0.74\n")
+    for name in ("irrep.h5", "irrep.csv"):
+        shutil.copy(FOLDER / name, ".")
+    for _ in range(2):  # the second time from the files that the first has saved
+        new = program.printed(f"{H2_SCAN} --checkpoint irrep.h5")
+        assert [x["e_tot"] for x in new["points"]] == pytest.approx(H2_ENERGIES, abs=WITH_CASSCF)
+        assert round(new["points"][0]["seconds"], 2) == 0.46
+        assert any("ignored irrep=" in text for text in new["warnings"]) == (irrep == "B1u")
+
+
+def test_a_table_is_replaced_only_if_its_state_is_the_one_that_the_file_names():
+    shutil.copy(FOLDER / "irrep.csv", ".")
+    Path("h2.xyz").write_text("2\nirrep=B1u\nH 0 0 0\nH 0 0 0.74\n")
+    assert "another scan" in program.printed(H2_SCAN, 2)["error"]["message"]
+    Path("h2.xyz").write_text("2\nirrep=Ag\nH 0 0 0\nH 0 0 0.74\n")
+    points = program.printed(H2_SCAN)["points"]
+    assert [x["e_tot"] for x in points] == pytest.approx(H2_ENERGIES, abs=WITH_CASSCF)
+
+
+def test_the_checkpoint_of_a_scan_with_gaussian_nuclei_is_read(monkeypatch):
+    mol = gto.M(atom="H 0 0 0; H 0 0 0.74", basis="sto-3g", nucmod="G", verbose=0)
+    monkeypatch.delattr("ctgpu._scan.run.reference_at")
+    curve = ctgpu.scan(mol, distances=[0.7], checkpoint=shutil.copy(FOLDER / "nuclei.h5", "."))
+    assert curve.e_tot == pytest.approx([-1.13662135], abs=1e-8)
 
 
 def test_the_json_of_several_states_keeps_its_keys_and_their_meaning():
