@@ -24,7 +24,7 @@ _STATE = re.compile(r"cha?rge?|spin|mult", re.IGNORECASE)
 # What ORCA allows after the coordinates: a mass, and changes to the Hamiltonian.
 _OWN_MASS = re.compile(r"(?:^| )m(?:ass)? ?[= ] ?([-+.\d]\S*)", re.IGNORECASE)
 _OWN_HAMILTONIAN = re.compile(
-    r"(?:^| )(z ?[= ] ?[\d.]+|(?:new|add|del)(?:gto|ecp))\b", re.IGNORECASE
+    r"(?:^| )(z ?[= ] ?([\d.]+)|(?:new|add|del)(?:gto|ecp))\b", re.IGNORECASE
 )
 # In ångström. An atom this near to another is no metal, and no noble gas unless that is hydrogen.
 _COVALENT = 1.56
@@ -68,14 +68,20 @@ def read_xyz(path: PathLike) -> Frames:
         frames.append(atoms)
         said.append(stated)
         where = f"{name}, line {start + 1}: frame {len(frames)} must have the"
-        if [_kind(x) for x in atoms] != [_kind(x) for x in frames[0]]:
+        if [x.label.symbol for x in atoms] != [x.label.symbol for x in frames[0]]:
             raise InputError(f"{where} atoms of the first, in the same order")
-        if replace(stated, pair=None) not in (Stated(), replace(said[0], pair=None)):
+        firm, firm_first = (replace(x, pair=None, irrep=None) for x in (stated, said[0]))
+        if firm not in (Stated(), firm_first):
             raise InputError(f"{where} charge, spin and unit of the first")
     places = tuple(k for k, atom in enumerate(frames[0]) if atom.label.element)
     if all(frames[0][k].label.ghost for k in places):
         raise InputError(f"{name} has only dummy atoms or ghosts")
     _refuse_rivals([frames[0][k] for k in places])
+    if len({tuple(x.mass or x.label.isotope for x in frame) for frame in frames}) > 1:
+        warn(f"{name}: its frames differ in their isotopes, and those of the first are used")
+    if any(x.irrep not in (None, said[0].irrep) for x in said):
+        warn(f"{name}: its frames differ in irrep=, so that is ignored; set `state_symmetry`")
+        said[0] = replace(said[0], irrep=None)
     if layout[0][1].periodic:
         warn(f"{name} describes a periodic cell; its atoms are taken as one isolated molecule")
     return Frames(
@@ -106,10 +112,6 @@ def write_xyz(
     lines = [f"{label:<2}" + "".join(f"{x:z18.10f}" for x in row) for label, row in rows]
     with atomic(path) as temporary:
         temporary.write_text("\n".join([str(len(lines)), comment, *lines, ""]), encoding="utf-8")
-
-
-def _kind(atom: _Atom) -> tuple[str | None, float | None]:
-    return atom.label.symbol, atom.mass or atom.label.isotope
 
 
 def _masses(name: str, atoms: list[_Atom]) -> tuple[float | None, ...]:
@@ -144,6 +146,12 @@ def _mass(atom: _Atom) -> float | None:
     if atom.mass is not None or given is None:
         return atom.mass
     mass = given if given % 1 else isotope_mass(element, int(given))
+    if mass is None and 0.5 < given / commonest_mass(element) < 1.5:  # such as fluorine-18
+        warn(
+            f"{atom.where}: the exact mass of {element}-{given:g} is not known, so {given:g} "
+            "daltons are used; a mass can be given as in C@11.0114"
+        )
+        return given
     if mass is None or not 0 < mass < 1000:
         raise InputError(
             f"{atom.where}: no isotope of {element} is known to have the mass {given:g}; give the "
@@ -229,7 +237,8 @@ def _named(word: str) -> bool:
 
 
 def _words(line: str) -> list[str]:
-    words = line.replace("\u2212", "-").replace(";", " ").replace(" :", ":").split()
+    line = re.sub(r"^(\S+)\s+:", r"\1:", line)  # a ghost, as ORCA writes it
+    words = line.replace("\u2212", "-").replace(";", " ").split()
     if len(words) < 4 and line.count(",") >= 3:
         words = " ".join(words).replace(",", " ").split()
     return [bare for word in words if (bare := word.rstrip(",").strip('"'))]
@@ -282,12 +291,14 @@ def _frame(
 
 
 def _with_extras(atom: _Atom, rest: str) -> _Atom:
-    """Apply what follows an atom's coordinates."""
-    if (match := _OWN_HAMILTONIAN.search(rest)) is not None:
-        raise InputError(
-            f"{atom.where}: {match[1]!r} changes one atom's charge, basis or potential, which "
-            "ctgpu cannot; remove it, and set `basis` or `ecp` for the element"
-        )
+    """Apply what follows an atom's coordinates, up to any remark."""
+    rest = re.split("[#!]", rest, maxsplit=1)[0]
+    for match in _OWN_HAMILTONIAN.finditer(rest):
+        if plain_number(match[2] or "") != ELEMENTS.index(atom.label.element or "X"):
+            raise InputError(
+                f"{atom.where}: {match[1]!r} changes one atom's charge, basis or potential, which "
+                "ctgpu cannot; remove it, and set `basis` or `ecp` for the element"
+            )
     return atom if (match := _OWN_MASS.search(rest)) is None else _weighing(atom, match[1])
 
 

@@ -49,11 +49,15 @@ def test_a_doubtful_isotope_is_pointed_out_or_refused(shell):
         molecule("O 0 0 0\n1H 0 0 1\n2H 0 1 0")
     with pytest.warns(CTWarning, match="'18F' is no known isotope"):
         molecule("H 0 0 0\n18F 0 0 1")
+    with pytest.warns(CTWarning, match="exact mass of F-18"):
+        assert mole.masses_of(molecule("H 0 0 0\nF(Iso=18) 0 0 1"))[1] == 18
+    with pytest.warns(CTWarning, match="frames differ in their isotopes"):
+        assert not molecule("1\n\nH 0 0 0\n1\n\nD 0 0 0").nucprop
     for text, cause in {
         "C(Iso=40) 0 0 0": "no isotope of C",
         "C(Iso=heavy) 0 0 0": "no element",
         "C 0 0 0 Z = 6.5": "changes one atom's charge",
-        "1\n\nH 0 0 0\n1\n\nD 0 0 0": "the atoms of the first",
+        "1\n\nH 0 0 0\n1\n\n@H 0 0 0": "the atoms of the first",
         "@He 0 0 0": "only dummy atoms or ghosts",
     }.items():
         with pytest.raises(InputError, match=cause):

@@ -29,6 +29,8 @@ VARIANTS = {
     "\n1 0 0 0.125 O\n2 0 0.75 -0.5 H\n3 0 -1.5 -0.5 Cl\n",
     **{x.__name__: x.compress(TEXT.encode("utf-16")) for x in (gzip, bz2, lzma)},
     "no header": ATOMS,
+    "remarks": TEXT.replace("0.125", "0.125 : centre # Z=1, mass 0"),
+    "an element's own charge": TEXT.replace("0.125", "0.125 Z=8"),
     "CRLF": TEXT.replace("\n", "\r\n"),
     "tabs": TEXT.replace(" ", "\t"),
     "no-break spaces": TEXT.replace(" ", "\u00a0"),
@@ -120,3 +122,12 @@ def test_a_doubtful_comment_is_pointed_out(read, comment, cause):
 @pytest.mark.parametrize("text", ["HE 0 0 0\nH 0 0 0.8", "NA 0 0 0\nCL 0 0 2.4", "He1 0 0 0"])
 def test_a_symbol_in_capitals_is_still_its_element(read, text):
     assert read(text).symbols[0] == text[:2].capitalize()
+
+
+def test_frames_need_not_repeat_or_share_an_irrep(tmp_path):
+    path, frame = tmp_path / "a.xyz", "3\ncharge=0 {}\n" + ATOMS
+    path.write_text(frame.format("irrep=Ap") + frame.format(""))
+    assert read_xyz(path).stated.irrep == "a'"
+    path.write_text(frame.format("irrep=Ap") + frame.format("irrep=App"))
+    with pytest.warns(CTWarning, match="differ in irrep="):
+        assert read_xyz(path).stated.irrep is None
