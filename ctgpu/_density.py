@@ -15,13 +15,20 @@ from ctgpu._gradient.coverage import UncoveredError, density_obstacle, mean_fiel
 from ctgpu._options import Options
 from ctgpu._result import OneBody, Result
 
+_DIFFERENTIATED: dict[str, Any] = {
+    "triples": False,
+    "natural_virtuals": False,
+    "relax": None,
+    "contraction": "full",
+}
+
 
 def with_density(result: Result, reference: Any, options: Options) -> Result:
     """The same result, with a copy of its reference to work from. That holds no integrals."""
     options = replace(options, comm=None, checkpoint=None, verbose=0)
     solves = {k: x for k, x in enumerate(result._details.solves) if x is not None}
     each = [(x, replace(options, root=k)) for k, x in solves.items()] or [(result, options)]
-    reason = density_obstacle(reference, each[0][1])
+    reason = _reason_and_cure(reference, each[0][1])
     own = None if reason else _detached(reference)
     for solved, chosen in each:
         guess = solved._details.solution.amplitudes
@@ -29,6 +36,22 @@ def with_density(result: Result, reference: Any, options: Options) -> Result:
             partial(_refuse, reason) if reason else partial(_compute, own, chosen, guess)
         )
     return result
+
+
+def _reason_and_cure(reference: Any, options: Options) -> str:
+    """Why there is no density, or nothing. Options are blamed only if changing them would do."""
+    if not (reason := density_obstacle(reference, options)):
+        return ""
+    if lasting := density_obstacle(reference, replace(options, **_DIFFERENTIATED)):
+        return lasting
+    changes = {
+        name: x for name, x in _DIFFERENTIATED.items() if getattr(options, name) not in (x, None)
+    }
+    if options.triples:  # they bring the relaxation with them
+        changes.pop("relax", None)
+    cure = " and ".join(f"{name}={value!r}" for name, value in changes.items()).replace("'", '"')
+    beside = f' beside preset="{options.preset}"' if options.preset else ""
+    return f"{reason}. For a density, solve with {cure}{beside}"
 
 
 def _detached(reference: Any) -> Any:

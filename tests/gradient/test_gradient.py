@@ -219,3 +219,23 @@ def test_an_active_orbital_that_the_reference_leaves_open_is_named():
     mc.fix_spin_(ss=0).run(wfnsym="B1")
     with pytest.raises(UncoveredError, match="occupation of exactly 2"):
         derivatives(mc, parsed())
+
+
+@pytest.mark.parametrize(
+    ("preset", "cure"),
+    [("quick", "natural_virtuals=False"), ("accurate", "triples=False and natural_virtuals=False")],
+)
+def test_a_preset_names_what_a_density_needs(preset, cure):
+    mf = mean_field("Li 0 0 0; H 0 0 1.6", "6-31g").run()
+    mc = mcscf.CASSCF(mf, 2, 2).run(conv_tol=1e-11)
+    with pytest.raises(ctgpu.InputError, match=f'solve with {cure} beside preset="{preset}"'):
+        ctgpu.solve(mc, preset=preset).make_rdm1()
+    changes = {word.removesuffix("=False"): False for word in cure.split(" and ")}
+    density = ctgpu.solve(mc, preset=preset, **changes).make_rdm1()
+    assert np.vdot(density, mf.get_ovlp()) == pytest.approx(4)
+
+
+def test_no_option_is_blamed_for_a_reference_that_has_no_density():
+    mc = mcscf.CASCI(mean_field(H4, "sto-3g").run(), 2, 2).run()
+    with pytest.raises(ctgpu.InputError, match=r"CASCI are not optimised for it\.$"):
+        ctgpu.solve(mc, preset="quick").make_rdm1()
