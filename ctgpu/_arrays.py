@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 Real = NDArray[np.float64]
 Index = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 
 
 def pair(p: Index, q: Index) -> Index:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from math import comb
 from typing import Any
 
 import numpy as np
-from pyscf.fci import cistring, direct_spin1, spin_op
+from pyscf.fci import cistring, direct_spin1
 from scipy import sparse
 
-from ctgpu._arrays import Index, Real
+from ctgpu._arrays import Index, Mask, Real
 from ctgpu._reference.ci.strings import determinant_irreps
 
 
@@ -48,6 +49,24 @@ class _Excitations:
         return total
 
 
+def _raising(n: int, n_alpha: int, n_beta: int, mask: Mask) -> Any:
+    """The sparse matrix of S₊, up to its sign, on the determinants of a mask."""
+    if n_alpha == n or not n_beta:
+        return sparse.csc_array((0, int(mask.sum())))
+    up = cistring.gen_cre_str_index(range(n), n_alpha)
+    down = cistring.gen_des_str_index(range(n), n_beta)
+    rows, columns, signs = [], [], []
+    places, width = mask.cumsum().reshape(mask.shape) - 1, comb(n, n_beta - 1)
+    for p in range(n):
+        (a, i), (b, j) = np.nonzero(up[..., 0] == p), np.nonzero(down[..., 1] == p)
+        x, y = np.nonzero(mask[np.ix_(a, b)])
+        rows.append(up[a, i, 2].astype(np.intp)[x] * width + down[b, j, 2][y])
+        columns.append(places[a[x], b[y]])
+        signs.append(up[a, i, 3].astype(float)[x] * down[b, j, 3][y])
+    entries = np.concatenate(signs), (np.concatenate(rows), np.concatenate(columns))
+    return sparse.csc_array(entries, (comb(n, n_alpha + 1) * width, int(mask.sum())))
+
+
 class Sector:
     """The Hamiltonian on the determinants of one irrep, and the projector on one spin.
 
@@ -64,11 +83,12 @@ class Sector:
         spin: float | None,
     ) -> None:
         n, total = len(h1), sum(n_electrons)
-        self._space = (n, n_electrons)
         self._rows = eri.reshape(n * n, n * n)
         self._alpha, self._beta = (_Excitations(orbsym, count) for count in n_electrons)
         self._same_spin = [each.hamiltonian(h1, eri) for each in (self._alpha, self._beta)]
         self.mask = determinant_irreps(orbsym, n_electrons) == irrep
+        self._raising = _raising(n, *n_electrons, self.mask)
+        self._projection = (n_electrons[0] - n_electrons[1]) / 2
         eightfold = np.ascontiguousarray(eri + eri.swapaxes(2, 3)) / 2
         diagonal = direct_spin1.make_hdiag(np.ascontiguousarray(h1), eightfold, n, n_electrons)
         self.diagonal = diagonal.reshape(self.mask.shape)[self.mask]
@@ -93,8 +113,9 @@ class Sector:
         return image[self.mask]
 
     def spin_square(self, vector: Real) -> Real:
-        image = spin_op.contract_ss(self.expand(vector), *self._space)
-        return np.asarray(image).reshape(self.mask.shape)[self.mask]
+        """`S² = S₋S₊ + Sz(Sz + 1)` on a vector, or on the columns of a matrix."""
+        m = self._projection
+        return self._raising.T @ (self._raising @ vector) + m * (m + 1) * vector
 
     def project(self, vector: Real) -> Real:
         for square in self.unwanted:
@@ -103,19 +124,14 @@ class Sector:
 
     def matrices(self) -> tuple[Real, Real]:
         """The dense matrices of the Hamiltonian and of S², for a small space."""
-        (n, (n_alpha, n_beta)), (a, b) = self._space, np.nonzero(self.mask)
+        a, b = np.nonzero(self.mask)
         first, second = (each.toarray() for each in self._same_spin)
         same_a, same_b = a[:, None] == a, b[:, None] == b
         hamiltonian = first[np.ix_(a, a)] * same_b + second[np.ix_(b, b)] * same_a
-        projection = (n_alpha - n_beta) / 2
-        square = (projection * (projection + 1) + n_beta) * np.eye(len(a))
-        exchange = np.eye(n * n).reshape(n * n, n, n).swapaxes(1, 2)
-        for pq, ((bra, ket, sign), irrep) in enumerate(
-            zip(self._alpha.links, self._alpha.irreps, strict=True)
-        ):
+        alpha = self._alpha
+        for (bra, ket, sign), row, irrep in zip(alpha.links, self._rows, alpha.irreps, strict=True):
             operator = np.zeros_like(first)
             operator[bra, ket] = sign
-            operator = operator[np.ix_(a, a)]
-            for matrix, row in ((hamiltonian, self._rows[pq]), (square, -exchange[pq])):
-                matrix += operator * self._beta.combine(row, irrep).toarray()[np.ix_(b, b)]
-        return hamiltonian, square
+            other = self._beta.combine(row, irrep).toarray()
+            hamiltonian += operator[np.ix_(a, a)] * other[np.ix_(b, b)]
+        return hamiltonian, self.spin_square(np.eye(len(a)))
