@@ -6,7 +6,7 @@ import pytest
 from pyscf import ao2mo, df, lib, mcscf, scf
 
 from ctgpu._errors import InputError
-from ctgpu._reference.eri import four_index
+from ctgpu._reference.eri import four_index, repulsion
 from ctgpu._reference.prepare import prepare
 from ctgpu._reference.record import Reference
 
@@ -75,6 +75,16 @@ def test_casci_without_stored_integrals():
     mc._scf = mc._scf.copy()
     mc._scf._eri = None
     check_cas(prepare(mc), mc, eri=water()._scf._eri)
+
+
+@pytest.mark.parametrize("cart", [False, True])
+@pytest.mark.parametrize("block", [1, 3000, 1 << 23])
+def test_active_integrals_from_blocks_of_any_size(monkeypatch, cart, block):
+    monkeypatch.setattr(repulsion, "_BLOCK", block)
+    mol = molecule(LIH, "cc-pvdz", cart=cart)
+    c = np.random.default_rng(0).normal(size=(mol.nao, 3)) / 4
+    found, _ = repulsion.Direct(mol).couplings(c, np.zeros((0, mol.nao, mol.nao)))
+    close(found, ao2mo.restore(1, ao2mo.full(mol, c), 3))
 
 
 @pytest.mark.parametrize("symmetry", [False, True])

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from math import isqrt
 from typing import Any, Protocol
 
 import numpy as np
-from pyscf import ao2mo, gto, lib
+from pyscf import gto, lib
 from pyscf.scf import _vhf, hf
 
 from ctgpu._arrays import Index, Real, pair
@@ -17,6 +17,8 @@ from ctgpu._reference.eri.three_index import fitted_field
 
 _PANEL = 1 << 19
 """Elements handled at a time: small enough to stay in cache."""
+_BLOCK = 1 << 23
+"""Integrals that are computed or read at a time."""
 _SHORT_CONTRACTION = 6
 
 
@@ -142,9 +144,24 @@ class Direct:
         return coulomb - exchange / 2
 
     def couplings(self, orbitals: Real, probes: Real) -> tuple[Real, Real]:
-        n = orbitals.shape[1]
-        coulomb = ao2mo.full(self.mol, orbitals, verbose=0) if n else np.zeros((0, 0))
-        return _split(coulomb, n)[0], np.zeros((len(probes),) * 2)
+        """Each distinct integral is computed once, where PySCF's transformation takes two."""
+        mol, starts, n = self.mol, self.mol.ao_loc.tolist(), orbitals.shape[1]
+        vectors, engine = _pair_vectors(orbitals, probes[:0]), mol._add_suffix("int2e")
+        tables = gto.moleintor.make_cintopt(mol._atm, mol._bas, mol._env, engine)
+        half = np.zeros((vectors.shape[1],) * 2)
+        for i, (start, stop) in enumerate(pairwise(starts) if n else ()):
+            kets = vectors[: stop * (stop + 1) // 2].copy()
+            kets[start * (start + 1) // 2 :] /= 2  # these meet the shell's pairs in both orders
+            count = min(-(-(stop - start) * stop * len(kets) // _BLOCK), i + 1)
+            for first, last in pairwise((i + 1) * k // count for k in range(count + 1)):
+                shells = (i, i + 1, first, last, 0, i + 1, 0, i + 1)
+                block = gto.getints(
+                    engine, mol._atm, mol._bas, mol._env, shells, aosym="s2kl", cintopt=tables
+                )
+                mu, nu = np.mgrid[start:stop, starts[first] : starts[last]].reshape(2, -1)
+                bras = vectors[pair(mu, nu)] * (mu >= nu)[:, None]
+                half += bras.T @ (block.reshape(len(mu), -1) @ kets)
+        return _split(half + half.T, n)[0], np.zeros((len(probes),) * 2)
 
     def batches(self, pairs: Index, width: int) -> list[Index]:
         """The positions in the ascending basis `pairs`, in sets that make good panels."""
@@ -180,14 +197,11 @@ class Fitted:
 
     with_df: Any
 
-    def blocks(self, n: int) -> Iterator[Real]:
-        """The factors over the pairs of `n` basis functions, a few fitting functions at a time."""
-        yield from self.with_df.loop(max(4, 4 * _PANEL // n**2))
-
     def mean_field(self, orbitals: Real, density: Real) -> Real:
         return fitted_field(self.with_df, orbitals, density)
 
     def couplings(self, orbitals: Real, probes: Real) -> tuple[Real, Real]:
         vectors = _pair_vectors(orbitals, probes)
-        projected = np.vstack([block @ vectors for block in self.blocks(len(orbitals))])
+        blocks = self.with_df.loop(max(4, _BLOCK // len(vectors)))
+        projected = np.vstack([block @ vectors for block in blocks])
         return _split(projected.T @ projected, orbitals.shape[1])
