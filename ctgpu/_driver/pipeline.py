@@ -15,6 +15,7 @@ from ctgpu._backends.team import Team
 from ctgpu._driver import presets, ranks
 from ctgpu._driver.calculation import Calculation, OnSolved, Solved
 from ctgpu._driver.checkpoint import Checkpoint, Saved
+from ctgpu._driver.collector import collecting_rarely
 from ctgpu._driver.each import as_state, checkpoint_of, combined, is_each
 from ctgpu._driver.log import Clock, Log
 from ctgpu._driver.problem_of import problem_of
@@ -61,7 +62,7 @@ def run(
         shelf: Holds plans from earlier calls with the same options.
     """
     clock = Clock()
-    with ExitStack() as stack:
+    with collecting_rarely(), ExitStack() as stack:
         team = stack.enter_context(ranks.joined(options.comm))
         ranks.require_same_options(team, options)
         log = Log(source, options.verbose, silent=team.rank > 0)
