@@ -108,7 +108,7 @@ class Calculation:
         """When this returns, the memory of the iterations is free."""
         options, machine = self.options, Machine(self.backend, self.team, self.clock)
         ready = set_up(problem, options, machine, self.log, self.shelf)
-        equations, cost, problem, _ = ready
+        equations, cost, problem, *_ = ready
         soft = soft_direction(equations.directions)
         if soft is not None and not self._warned and self.team.rank == 0:
             self._warned = True
@@ -149,7 +149,7 @@ class Calculation:
 
     def _solved(self, ready: Ready, outcome: Outcome, failure: str) -> Solved:
         """What the host keeps of equations that hold their last series."""
-        (equations, cost, problem, increment), options = ready, self.options
+        (equations, cost, problem, increment, peak), options = ready, self.options
         series, tiling = equations.transformation, cost.plans.tiling
         reference, u = ActiveState.of(problem), problem.active_rotation
         hamiltonian = None
@@ -173,7 +173,7 @@ class Calculation:
         stats = {
             "commutator_flops": {"float64": 0, "float32": 0, **series.nested.flops},
             "jacobian_products": equations.n_products,
-            "predicted_bytes": cost.peak,
+            "predicted_bytes": peak,
             "solver_bytes": cost.solver,
             "tiles": len(tiling.tiles),
             "staged_bytes": cost.staged,

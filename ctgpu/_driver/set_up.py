@@ -10,7 +10,8 @@ from ctgpu._driver.log import Log
 from ctgpu._driver.shelf import Shelf
 from ctgpu._engine.machine import Machine
 from ctgpu._equations import budget, economy, natural
-from ctgpu._equations.build import ActiveParts, build
+from ctgpu._equations.active_parts import ActiveParts
+from ctgpu._equations.build import build
 from ctgpu._equations.diagnosis import kept_directions
 from ctgpu._equations.shape import Shape
 from ctgpu._equations.sources import Factors
@@ -30,6 +31,8 @@ class Ready(NamedTuple):
     """The one that they are for: with natural virtuals, it has only those that are kept."""
     increment: float
     """The energy of those that are not."""
+    peak: int
+    """The predicted bytes, with those that finding them takes."""
 
 
 def set_up(problem: Problem, options: Options, machine: Machine, log: Log, shelf: Shelf) -> Ready:
@@ -58,7 +61,7 @@ def set_up(problem: Problem, options: Options, machine: Machine, log: Log, shelf
                     raise budget.refuse(cost)
         return cost
 
-    shape, cut = shape_of(orbitals, options, n_fitting), None
+    shape, cut, finding = shape_of(orbitals, options, n_fitting), None, 0
     active = ActiveParts(
         machine, shape, problem, bool(resources.density), options.thresholds, options.singles
     )
@@ -66,8 +69,9 @@ def set_up(problem: Problem, options: Options, machine: Machine, log: Log, shelf
         fewest = Orbitals(problem.n_core, problem.n_active, [min(n, 1) for n in problem.n_virtual])
         if any(team.gather(economy.is_hopeless(replace(shape, orbitals=fewest), resources))):
             planned(replace(shape, orbitals=fewest))
+        finding = natural.least_memory(orbitals, n_fitting, resources.n_basis) + resources.workspace
         with team.together():
-            _require_room(orbitals, n_fitting, resources)
+            _require_room(finding, n_fitting, resources)
         room = resources.device - resources.workspace
         cut = natural.NaturalVirtuals(active, options.natural_virtuals, room)
         problem, total = cut.problem, orbitals.virtual.size
@@ -84,25 +88,17 @@ def set_up(problem: Problem, options: Options, machine: Machine, log: Log, shelf
             factors = Factors(problem.integrals.factors, orbitals, team, backend)
         shape = replace(shape, fitting=factors.space)
     cost = planned(shape)
-    tiles = cost.plans.tiling.tiles
+    tiles, peak = cost.plans.tiling.tiles, max(cost.peak, finding)
     log.info(
-        f"Predicted peak {cost.peak / budget.MB:.0f} of {resources.device / budget.MB:.0f} MB"
+        f"Predicted peak {peak / budget.MB:.0f} of {resources.device / budget.MB:.0f} MB"
         + f", in {len(tiles)} tiles" * bool(tiles)
     )
     for remark in cost.remarks():
         log.note(remark)
-    increments: list[float] = []
-    equations = build(
-        machine,
-        cost,
-        problem,
-        factors,
-        active,
-        lambda bare: increments.append(cut.increment(orbitals, bare) if cut else 0.0),
-    )
+    equations, increment = build(machine, cost, problem, factors, active, cut)
     for kept in kept_directions(equations):
         log.info(f"  {kept.name}: {kept.kept} of {kept.total} directions kept")
-    return Ready(equations, cost, problem, *increments)
+    return Ready(equations, cost, problem, increment, peak)
 
 
 def _require_dm3(problem: Problem, orbitals: Orbitals, options: Options) -> None:
@@ -116,8 +112,7 @@ def _require_dm3(problem: Problem, orbitals: Orbitals, options: Options) -> None
     )
 
 
-def _require_room(orbitals: Orbitals, n_fitting: int, resources: budget.Resources) -> None:
-    need = natural.least_memory(orbitals, n_fitting, resources.n_basis) + resources.workspace
+def _require_room(need: int, n_fitting: int, resources: budget.Resources) -> None:
     if need > resources.device:
         raise MemoryLimitError(
             f"Finding the natural virtual orbitals needs {need / budget.MB + 0.5:.0f} MB, and "

@@ -11,7 +11,7 @@ from ctgpu._engine.spaces import Space
 from ctgpu._engine.tensors import Record, Tensor
 from ctgpu._engine.terms import Sum
 from ctgpu._equations import integrals
-from ctgpu._equations.build import ActiveParts
+from ctgpu._equations.active_parts import ActiveParts
 from ctgpu._equations.perturbation import TILE_COPIES, Exchange, SecondOrder, tiles_of
 from ctgpu._equations.sources import BlockSource, Factors, OnDevice, OnHost, PairList
 from ctgpu._reference.eri import on_device

@@ -16,7 +16,7 @@ from ctgpu._engine.spaces import Space
 from ctgpu._engine.tensors import Record, Tensor
 from ctgpu._engine.terms import Sum
 from ctgpu._engine.tiling import Tiling
-from ctgpu._equations.build import ActiveParts
+from ctgpu._equations.active_parts import ActiveParts
 from ctgpu._equations.cumulants import mean_field
 from ctgpu._equations.effective import active_blocks
 from ctgpu._equations.spectra import inverse_root

@@ -21,6 +21,24 @@ def test_gmres_reaches_its_target_and_reports_it():
     assert np.linalg.norm(toy.b + toy.matrix @ step) == pytest.approx(left, rel=0.02)
 
 
+@pytest.mark.parametrize("reduction", [0.03, 1e-3])
+def test_foresight_saves_a_product_and_guesses_the_residual(reduction):
+    plain, toy = Toy(), Toy()
+    step, norm = toy.vector(), np.linalg.norm(toy.b)
+    Gmres(plain, 16).solve(step, plain.b, norm, reduction * norm)
+    left = Gmres(toy, 16).solve(step, toy.b, norm, reduction * norm, foresight=True)
+    assert toy.products == plain.products - 1
+    assert 0.5 * left < np.linalg.norm(toy.b + toy.matrix @ step) < 2 * left
+
+
+def test_nothing_is_guessed_where_the_preconditioner_is_poor():
+    toy = Toy()
+    toy.matrix, toy.diagonal = np.diag(np.geomspace(0.01, 10, 30)), np.ones(30)
+    step, norm = toy.vector(), np.linalg.norm(toy.b)
+    left = Gmres(toy, 16).solve(step, toy.b, norm, 0.05 * norm, foresight=True)
+    assert np.linalg.norm(toy.b + toy.matrix @ step) == pytest.approx(left, rel=1e-3)
+
+
 def test_gmres_stops_when_the_space_is_exhausted():
     toy = Toy(size=2)
     step = toy.vector()
