@@ -244,12 +244,34 @@ _D_SHELL = {"Ag": 2, "B1g": 1, "B2g": 1, "B3g": 1}
 
 
 def atom(element: str, frozen: float) -> Recipe:
-    """Cr, Mn or Fe in its high-spin ground state, with 3d and 4s active."""
+    """Cr, Mn or Fe in its high-spin ground state, in D2h.
+
+    Cr has 3d and 4s active. For Mn and Fe the SCF fills 3d before 4s, and a CASSCF from there
+    leaves 4s in the core or does not converge: see `spherical_atom`.
+    """
     electrons = {"Ag": (3, int(element != "Cr")), "B1g": (1, int(element == "Fe"))} | _PI_STAR
     core, active = {"Ag": 3, "B1u": 2, "B2u": 2, "B3u": 2}, _D_SHELL | {"Ag": 3}
     state, atoms = "B1g" if element == "Fe" else "Ag", ((element, (0.0, 0.0, 0.0)),)
     recipe = _open(element.lower(), atoms, "6-31g", core, active, electrons, state, int(frozen))
     return replace(recipe, conv_tol=1e-8) if element == "Fe" else recipe
+
+
+def spherical_atom(element: str, frozen: float) -> Recipe:
+    """Mn or Fe with 3d and 4s active. Each orbital has one l and m, so that the SCF fills 4s.
+
+    No energy keeps a full 4s from mixing with the frozen orbitals, so the CASSCF holds those.
+    """
+    p, d = ("p-1", "p+0", "p+1"), ("d-2", "d-1", "d+0", "d+1", "d+2")
+    electrons = {"s+0": (4, 4)} | dict.fromkeys(p, (2, 2)) | dict.fromkeys(d, (1, 0))
+    return replace(
+        atom(element, frozen),
+        group="SO3",
+        core={"s+0": 3} | dict.fromkeys(p, 2),
+        active=dict.fromkeys(("s+0", *d), 1),
+        state="d-2" if element == "Fe" else "s+0",
+        scf_electrons=electrons | {"d-2": (1, int(element == "Fe"))},
+        freeze_in_casscf=True,
+    )
 
 
 def hexaaqua_iron(r: float, high_spin: bool) -> Recipe:
@@ -285,7 +307,8 @@ def _diatomic(name: str, formula: str, r: float, basis: str = "aug-cc-pVTZ") -> 
 
 
 def _atom(element: str, *frozen: int) -> Curve:
-    return Curve(f"{element}, 3d 4s active, 6-31G; frozen", partial(atom, element), frozen)
+    recipe = partial(atom if element == "Cr" else spherical_atom, element)
+    return Curve(f"{element}, 3d 4s active, 6-31G; frozen", recipe, frozen)
 
 
 def _complex(spin: str, r: float) -> Curve:
@@ -357,7 +380,9 @@ LARGE_BASES = {
 }
 METALS = {
     "cr": _atom("Cr", 5, 9),
-    "mn": _atom("Mn", 9),
+    # The dense prototypes' figures in tests/data are for this reference.
+    "mn": Curve("Mn, 3d 1s active and 4s frozen, 6-31G; frozen", partial(atom, "Mn"), (9,)),
+    "mn-4s": _atom("Mn", 9),
     "fe": _atom("Fe", 5, 9),
     "fe-h2o6-quintet": _complex("quintet", 2.15),
     "fe-h2o6-singlet": _complex("singlet", 2),
