@@ -299,7 +299,7 @@ def _with_extras(atom: _Atom, rest: str) -> _Atom:
                 f"{atom.where}: {match[1]!r} changes one atom's charge, basis or potential, which "
                 "ctgpu cannot; remove it, and set `basis` or `ecp` for the element"
             )
-    return atom if (match := _OWN_MASS.search(rest)) is None else _weighing(atom, match[1])
+    return atom if (mass := _OWN_MASS.search(rest)) is None else _weighing(atom, mass[1])
 
 
 def _weighing(atom: _Atom, word: str) -> _Atom:
