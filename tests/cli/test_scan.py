@@ -155,3 +155,12 @@ def test_saved_orbitals_do_not_start_a_molecule_that_has_been_turned(shell):
     assert "the orientation of its molecule" in shell(line, 2).stderr
     Path("a.xyz").write_text("H 1 0 0\nH 1 0 0.74\n")
     shell(line)
+
+
+def test_an_open_shell_keeps_its_table_when_its_file_gains_its_own_irrep(shell):
+    line = "scan a.xyz --basis sto-3g --cas 2 2 --spin 2 --distances 0.74 --plot a.svg"
+    Path("a.xyz").write_text("2\n\nH 0 0 0\nH 0 0 0.74\n")
+    shell(line)
+    for irrep, code in (("B2u", 2), ("B1u", 0)):
+        Path("a.xyz").write_text(f"2\nirrep={irrep}\nH 0 0 0\nH 0 0 0.74\n")
+        assert ("another scan" in shell(line, code).stderr) == bool(code)
