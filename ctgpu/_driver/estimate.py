@@ -78,7 +78,6 @@ def resources_of(
         host=None if on_host else host_memory.available(sharers),
         workspace=select.workspace(name),
         vectors=(DEEP.vectors, SHALLOW.vectors),
-        spares=(DEEP.gmres, SHALLOW.gmres),
         density=density,
         ranks=ranks,
         eigh_workspace=backend.eigh_workspace if backend else costs.eigh_workspace,

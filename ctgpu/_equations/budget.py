@@ -50,8 +50,6 @@ class Resources:
     """What the back end's libraries take."""
     vectors: tuple[tuple[Dtype, ...], tuple[Dtype, ...]]
     """The precision of each vector that the solver holds: as a rule, and with `short_history`."""
-    spares: tuple[int, int]
-    """Likewise, how many single-precision vectors it needs only between two series."""
     density: int
     """The peak of building the 3-RDM, or zero if there is none."""
     ranks: int = 1
@@ -83,7 +81,7 @@ class Cost:
             *[Correction] * plans.shape.quadratic,
         ]
         self._held = [held for holder in holders for held in holder.holdings(plans).values()]
-        self._held += Equations.holdings(plans, resources.spares[history]).values()
+        self._held += Equations.holdings(plans).values()
         self._held.append(Held(plans.vector, resources.vectors[history]))
 
     def _bytes(self, holdings: Iterable[Held], staged: bool = False) -> int:

@@ -31,8 +31,6 @@ TILE_COPIES = 6
 """A bound on the memory for one tile, in units of its integrals."""
 _TILE = 1 << 22
 """The most integrals in a tile. Larger ones are no quicker."""
-_PIECE = 1 << 15
-"""Elements that are divided at a time: within a CPU's cache. A GPU takes a whole matrix."""
 
 Exchange = Callable[[Space], tuple[Sum, Record, Arrays]]
 """For a tile of `f`: `(ie|jf)` as `[i,j,e,f]`, with the record that it reads and its arrays."""
@@ -170,12 +168,7 @@ class SecondOrder:
             if not matrix.size:
                 continue
             outer = backend.upload(gaps[block.layout.rows.elements[h], None])
-            step = ceil(_PIECE / matrix.shape[1]) if backend.on_host else len(matrix)
-            for start in range(0, len(matrix), step):
-                r = matrix[start : start + step]
-                y = r * damped_inverse(
-                    -outer[start : start + step] - self.energies[portion.number][h]
-                )
-                shares.append((y * r).sum())
-                r[...] = y
+            y = matrix * damped_inverse(-outer - self.energies[portion.number][h])
+            shares.append((y * matrix).sum())
+            matrix[...] = y
         return 0.0 if portion.swapped else float(sum(shares))

@@ -10,33 +10,13 @@ from numpy.typing import DTypeLike
 from ctgpu._arrays import Real
 from ctgpu._backends.base import Array
 from ctgpu._engine.machine import Arrays, viewed
-from ctgpu._engine.schedule import aligned
 from ctgpu._equations.correction import Correction
 from ctgpu._equations.directions import Directions
 from ctgpu._equations.holdings import Both, Held, Holdings
 from ctgpu._equations.plans import Plans
 from ctgpu._equations.precision import DOUBLE, ROUNDING, SINGLE
 from ctgpu._equations.preconditioner import denominators
-from ctgpu._equations.stores import Turns
 from ctgpu._equations.transformation import Transformation
-
-
-def _idle_places(plans: Plans) -> list[tuple[str, int, int]]:
-    """Room for single-precision vectors in the series' store: the part, the copy and the offset.
-
-    A Jacobian product uses an operator, the start of another, and a ladder.
-    """
-    used = {("compact", 0): plans.compact, ("compact", 1): plans.residual_part}
-    taken = {at: x.chunks[0].size for at, x in (used | {("ladder", 0): plans.ladder}).items()}
-    step, room = aligned(plans.vector.chunks[0].size), 1 + (plans.shape.precision.terms is DOUBLE)
-    return [
-        (part, copy, start)
-        for part, (record, copies) in Turns.holdings(plans).items()
-        for copy in range(len(copies) * (part != "ovvv"))  # those may be on the host
-        for start in range(
-            aligned(taken.get((part, copy), 0)), room * record.chunks[0].size - step + 1, step
-        )
-    ]
 
 
 class Equations:
@@ -66,11 +46,10 @@ class Equations:
         self.n_products = 0
 
     @staticmethod
-    def holdings(plans: Plans, spares: int) -> Holdings:
-        """What is held beside the transformation and the correction, with so many spare vectors."""
+    def holdings(plans: Plans) -> Holdings:
+        """What is held beside the transformation and the correction."""
         return {
             "preconditioner": Held(plans.vector, (SINGLE,) * (1 + plans.shape.strong)),
-            "spares": Held(plans.vector, (SINGLE,) * (spares - len(_idle_places(plans)))),
             "basis": Held(plans.basis, (DOUBLE,)),
             "cumulant": Held.up_to(plans.cumulant),
         }
@@ -80,15 +59,6 @@ class Equations:
     def vector(self, dtype: DTypeLike = DOUBLE) -> Array:
         """An uninitialised vector."""
         return self.backend.empty(self.size, dtype)
-
-    def spare_vectors(self, count: int) -> list[Array]:
-        """Single-precision vectors, as far as can be in the buffers of a finished series."""
-        copies = self.transformation.store.copies
-        spares = [
-            copies[part][copy][0].view(SINGLE)[start : start + self.size]
-            for part, copy, start in _idle_places(self.plans)[:count]
-        ]
-        return spares + [self.vector(SINGLE) for _ in range(count - len(spares))]
 
     def combine(self, out: Array, weights: Sequence[float], vectors: Sequence[Array]) -> None:
         """`out = sum(w * v)`. `out` may be the first of the vectors."""

@@ -13,8 +13,8 @@ from ctgpu._gradient.coverage import UncoveredError
 from ctgpu._options import Options
 from ctgpu._reference.problem import Problem
 
-_TERMS, _BARS, _VECTORS = 6, 3, 12
-"""The terms of a usual series, the bars that are in use at a time, and the solver's vectors."""
+_TERMS, _BARS, _VECTORS = 6, 3, 14
+"""The terms of a usual series, the bars that are in use at a time, and the multipliers' vectors."""
 
 
 def extra_bytes(equations: Equations, problem: Problem) -> tuple[int, int]:

@@ -19,7 +19,7 @@ class Gmres:
     def __init__(self, equations: Solvable, depth: int) -> None:
         """`depth` is the most products for one Newton step. The next step is the restart."""
         self.equations = equations
-        self.basis = equations.spare_vectors(depth)
+        self.basis = [equations.vector(np.float32) for _ in range(depth)]
         self.work = equations.vector()
 
     def solve(

@@ -35,9 +35,6 @@ class Solvable(Series, Protocol):
     def vector(self, dtype: DTypeLike = np.float64) -> Vector:
         """An uninitialised vector."""
 
-    def spare_vectors(self, count: int) -> list[Vector]:
-        """Single-precision vectors that hold their values only from `linearise` to `begin`."""
-
     def combine(self, out: Vector, weights: Sequence[float], vectors: Sequence[Vector]) -> None:
         """`out = sum(w * v)`. `out` may be the first of the vectors."""
 

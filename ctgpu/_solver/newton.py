@@ -16,15 +16,15 @@ from ctgpu._solver.series import TYPICAL, Tail, sum_series
 
 
 class Depths(NamedTuple):
-    """How many vectors GMRES and DIIS remember. Those of GMRES are spare vectors."""
+    """How many vectors GMRES and DIIS remember."""
 
     gmres: int
     diis: int
 
     @property
     def vectors(self) -> tuple[Any, ...]:
-        """The precision of each vector that the solver holds: the amplitudes too, but no spares."""
-        return (np.float64,) * 5 + (np.float32,) * (2 * self.diis - 1)
+        """The precision of each vector that the solver holds, the amplitudes among them."""
+        return (np.float64,) * 5 + (np.float32,) * (self.gmres + 2 * self.diis - 1)
 
 
 DEEP, SHALLOW = Depths(16, 6), Depths(8, 3)

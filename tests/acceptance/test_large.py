@@ -55,7 +55,7 @@ def test_benzene_fits_in_half_its_peak_with_a_few_tiles(lean):
     orbitals, options = ([12], [6], [90]), Options(backend="numpy", lean=lean)
     whole = estimate_shape(*orbitals, replace(options, max_memory=1e5))
     half = estimate_shape(*orbitals, replace(options, max_memory=whole.peak_bytes / 2e6))
-    assert half.fits and half.tiles <= 4
+    assert half.fits and half.tiles <= (4 if lean else 8)
     assert half.commutator_flops < 1.1 * whole.commutator_flops
 
 

@@ -41,7 +41,7 @@ def test_fitted_memory_grows_as_v2_and_a_commutator_as_v3():
         for v in (100, 200)
     )
     resources = Resources(
-        device=1e12, host=None, workspace=0, vectors=(DEEP.vectors,) * 2, spares=(0, 0), density=0
+        device=1e12, host=None, workspace=0, vectors=(DEEP.vectors,) * 2, density=0
     )
     small, large = (Cost(Plans(shape, Tiling()), resources) for shape in shapes)
     assert np.log2(large.solver / small.solver) == pytest.approx(2, abs=0.15)

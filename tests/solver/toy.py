@@ -18,9 +18,6 @@ class Toy:
     def vector(self, dtype=np.float64):
         return np.full(len(self.b), np.nan, dtype)
 
-    def spare_vectors(self, count):
-        return [self.vector(np.float32) for _ in range(count)]
-
     def combine(self, out, weights, vectors):
         out[:] = sum(w * v.astype(float) for w, v in zip(weights, vectors, strict=True))
 
