@@ -8,7 +8,6 @@ PLANS = (
     "_engine.liveness._TASK",
     "_engine.products._WORTH_PACKING",
     "_engine.products._WORTH_SENDING",
-    "_equations.plans._WORTH_A_PLAN",
     "_equations.directions._WORTH_TRIMMING",
 )
 """These change how the same numbers are computed."""

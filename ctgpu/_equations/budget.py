@@ -120,7 +120,7 @@ class Cost:
     def instructions(self) -> int:
         """The loop nests of a CPU's sorts. Those of a small solve are within the workspace."""
         plans = self.plans
-        if self.resources.host is not None or not plans.skips_ovvv:
+        if self.resources.host is not None or not plans.splits_ovvv:
             return 0
         moved = sum(plan.moved for plan in {*plans.in_double(), *plans.in_single()})
         return moved // _MOVED_PER_BYTE[plans.orbitals.order > 1]

@@ -124,7 +124,7 @@ class Nested:
         plans, last = self.plans, self.terms[-1]
         out = self.store.take("compact", self.dtype)
         assert last.ladder is not None
-        if not plans.skips_ovvv:
+        if not plans.splits_ovvv:
             self._commute(plans.full_to_residual, **self._last(), ladder=last.ladder, out=out)
         else:
             self._commute(plans.compact_to_residual, c=last.compact, ladder=last.ladder, out=out)

@@ -24,7 +24,7 @@ from ctgpu._engine.plan import Plan
 from ctgpu._engine.spaces import Space
 from ctgpu._engine.tensors import Record, Tensor
 from ctgpu._engine.tiling import Tiling
-from ctgpu._equations.precision import DOUBLE, SINGLE
+from ctgpu._equations.precision import DOUBLE, SINGLE, is_large
 from ctgpu._equations.shape import Shape
 from ctgpu._equations.slabs import FittedVirtuals, StoredVirtuals
 from ctgpu._theory.commutator import Commutator, WeightedAmplitudes
@@ -41,9 +41,6 @@ from ctgpu._theory.operators import Amplitudes, Cumulant, Ladder, Operator, Sing
 from ctgpu._theory.quadratic import Quadratic
 from ctgpu._theory.residual import gradient, third_order
 from ctgpu._theory.third_cumulant import ThirdCumulant
-
-_WORTH_A_PLAN = 1e8
-"""The value of `(o v² / g)²` above which skipping ovvv saves more than a compilation takes."""
 
 
 class Plans:
@@ -153,7 +150,7 @@ class Plans:
         Taken apart, the block is sorted into fewer forms, which no other block spoils.
         """
         c = self.operator if with_ovvv else self.compact
-        compact, *ovvv = c.parts if self.skips_ovvv else [c.v]
+        compact, *ovvv = c.parts if self.splits_ovvv else [c.v]
         yield Commutator(c.f, compact, t)
         for part in chain(ovvv, self._rebuilt_tiles() if with_ovvv else ()):
             yield Commutator(t.let(), part, t)
@@ -207,11 +204,10 @@ class Plans:
         return self._plan(records, (out.f, out.v), accumulate=True, measured=out.leading)
 
     @property
-    def skips_ovvv(self) -> bool:
-        """Whether the plans that skip the ovvv block are used."""
-        shape, o, v = self.shape, self.orbitals.holes.size, self.orbitals.virtual.size
-        worth_it = (o * v * v / self.orbitals.order) ** 2 > _WORTH_A_PLAN
-        return shape.lean or shape.precision.terms is SINGLE or worth_it
+    def splits_ovvv(self) -> bool:
+        """Whether the ovvv block has plans of its own, as a lean or a large series needs."""
+        shape = self.shape
+        return shape.lean or shape.precision.terms is SINGLE or is_large(self.orbitals)
 
     # The bare vvvv block
 
@@ -327,8 +323,8 @@ class Plans:
         """The plans that may end a series, always in single precision."""
         if self.shape.lean:
             return [self.compact_to_residual]
-        if self.skips_ovvv:
-            return [self.full_to_compact, self.compact_to_residual, self.ovvv_to_residual]
+        if self.splits_ovvv:
+            return [self.compact_to_residual, self.ovvv_to_residual]
         return [self.full_to_residual]
 
     def jacobian(self) -> list[Plan]:

@@ -26,6 +26,11 @@ _LARGE, _CLEAR = 1000, 1e-3
 """The order of an overlap, and its lowest eigenvalue in use, from which single precision serves."""
 
 
+def is_large(orbitals: Orbitals) -> bool:
+    """Whether a solve counts as large."""
+    return (orbitals.holes.size * orbitals.virtual.size) ** 2 > _MANY * orbitals.order
+
+
 @dataclass(frozen=True)
 class Precision:
     """The choices of one solve. By default, only late terms of a series are in single precision."""
@@ -42,8 +47,7 @@ class Precision:
         """Fitted integrals need no more than the terms: a fit errs far more than rounding does."""
         if conv_tol < _COARSE:
             return cls()
-        large = (orbitals.holes.size * orbitals.virtual.size) ** 2 > _MANY * orbitals.order
-        terms = SINGLE if large else DOUBLE
+        terms = SINGLE if is_large(orbitals) else DOUBLE
         return cls(terms, terms if fitted else DOUBLE, SINGLE)
 
     def short_of_memory(self) -> Precision:

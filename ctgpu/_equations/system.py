@@ -83,9 +83,9 @@ class Equations:
         self._expand(self.transformation.t[DOUBLE], y)
         self.transformation.begin()
 
-    def add_term(self, slack: float, last: bool, compact: bool) -> float:
+    def add_term(self, slack: float, last: bool) -> float:
         """Add a term to the series, and return its size."""
-        return self.transformation.add_term(slack, last, compact)
+        return self.transformation.add_term(slack, last)
 
     def add_earlier_terms(self, length: int) -> None:
         """Finish a series of so many terms with the rest as they were last computed."""

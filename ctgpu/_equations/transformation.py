@@ -55,11 +55,10 @@ class Transformation:
         combine(self.mean, [1.0], [head[: self.mean.size]])
         self._order, self.precision = 0, None
 
-    def add_term(self, slack: float, last: bool, compact: bool = False) -> float:
+    def add_term(self, slack: float, last: bool) -> float:
         """Add the next term, and return the norm of the blocks of it that the residual reads.
 
-        It may have the relative error `slack`. The `last` has only those blocks. A `compact` one
-        may do without its ovvv block, as every term of a lean series does.
+        It may have the relative error `slack`. The `last` has only those blocks.
         """
         plans, nested, rules = self.plans, self.nested, self.plans.shape.precision
         dtype = SINGLE if last else rules.of_term(slack)
@@ -72,7 +71,7 @@ class Transformation:
                 nested.to_single()
             if last:
                 term = nested.add_last().compact[0][: self.mean.size]
-            elif plans.shape.lean or (compact and nested.dtype is SINGLE and plans.skips_ovvv):
+            elif plans.shape.lean:
                 term = nested.add_compact().compact[0]
             else:
                 term = nested.add_full().compact[0]

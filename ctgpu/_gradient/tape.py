@@ -59,12 +59,12 @@ class Tape:
             self.run(plans.quadratic, {"out": self._correction})
         self.energy_seed = self.seed(self.scaled(2.0, self.t))
 
-    def add_term(self, slack: float, last: bool, compact: bool) -> float:
+    def add_term(self, slack: float, last: bool) -> float:
         """For `sum_series`: add a term, and return its size."""
         nested, plans = self._nested, self.plans
         if last:
             nested.add_last()
-        elif plans.shape.lean or (compact and plans.skips_ovvv):
+        elif plans.shape.lean:
             nested.add_compact()
         else:
             nested.add_full()

@@ -19,11 +19,8 @@ class Series(Protocol):
     rounding: float
     """The relative error of a last term."""
 
-    def add_term(self, slack: float, last: bool, compact: bool) -> float:
-        """Add the next term, which may have the relative error `slack`, and return its size.
-
-        A `compact` term may leave out its ovvv block, and the next is then the `last`.
-        """
+    def add_term(self, slack: float, last: bool) -> float:
+        """Add the next term, which may have the relative error `slack`, and return its size."""
 
     def add_earlier_terms(self, length: int) -> None:
         """Finish a series of so many terms with the rest as they were last computed."""

@@ -20,14 +20,6 @@ class Summed(NamedTuple):
     remainder: float
 
 
-def _ovvv_share(order: int) -> float:
-    """The share of a term that comes from the ovvv block of the one before, whose order is given.
-
-    For N₂, H₂O and benzene it is 0.07 to 0.13 after the second term, and under 0.06 otherwise.
-    """
-    return 0.1 if order == 2 else 0.05
-
-
 def _next(sizes: Sequence[float], earlier: Sequence[float]) -> float:
     """The likely size of the next term, from a similar series if that went so far."""
     k = len(sizes)
@@ -56,21 +48,16 @@ def sum_series(
     series, which foretell these.
     """
     sizes: list[float] = []
-    expected, compact = _next(sizes, earlier), False
+    expected = _next(sizes, earlier)
     while len(sizes) < _MOST_TERMS:
-        following = _next([*sizes, expected], earlier)
-        last = compact or (bool(sizes) and following < tolerance)
-        after_compact = compact
-        compact = bool(sizes) and not last and _ovvv_share(len(sizes) + 1) * following < tolerance
-        compact = compact and _next([*sizes, expected, following], earlier) < tolerance
-        sizes.append(series.add_term(_slack(rounding, expected), last, compact))
+        last = bool(sizes) and _next([*sizes, expected], earlier) < tolerance
+        sizes.append(series.add_term(_slack(rounding, expected), last))
         if not isfinite(sizes[-1]) or (len(sizes) > 3 and sizes[-1] > max(sizes[:2])):
             break
         growing = len(sizes) > 1 and sizes[-1] > sizes[-2]
         expected = sizes[-1] if growing else _next(sizes, earlier)
         if last or expected < tolerance:
-            remainder = max(expected, after_compact * _ovvv_share(len(sizes) - 1) * sizes[-1])
-            return Summed(sizes, remainder)
+            return Summed(sizes, expected)
     return Summed(sizes, inf)
 
 
@@ -101,7 +88,7 @@ class Tail:
         if fresh is None:
             return None
         for k in range(fresh):
-            self.sizes[k] = series.add_term(_slack(rounding, self.sizes[k]), k == fresh - 1, False)
+            self.sizes[k] = series.add_term(_slack(rounding, self.sizes[k]), k == fresh - 1)
         series.add_earlier_terms(len(self.sizes))
         self.drifts[:fresh] = [0.0] * fresh
         return Summed(list(self.sizes), max(self.remainder, error(fresh)))

@@ -81,7 +81,7 @@ def test_the_series_turns_to_single_precision_and_ends_briefly():
     toy = Toy()
     toy.begin(np.zeros(1))
     sizes, remainder = sum_series(toy, 3e-7, 1e-9)
-    assert toy.terms == ["double", "double", "single", "single", "single compact", "single last"]
+    assert toy.terms == ["double", "double", "single", "single", "single", "single last"]
     assert remainder == pytest.approx(sizes[-1] / 10)
 
 

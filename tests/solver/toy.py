@@ -34,9 +34,9 @@ class Toy:
         self.ratio = 2.0 if self.largest(y) > self.radius else 0.1
         self.terms = []
 
-    def add_term(self, slack, last, compact):
+    def add_term(self, slack, last):
         precision = "single" if slack > self.rounding else "double"
-        self.terms.append(precision + " last" * bool(last) + " compact" * bool(compact))
+        self.terms.append(precision + " last" * bool(last))
         return self.ratio ** len(self.terms)
 
     def add_earlier_terms(self, length):

@@ -118,7 +118,7 @@ def test_fitted_blocks_may_be_kept_for_single_precision(lean, slabs):
     ids=str,
 )
 def test_packed_ladders_and_separate_ovvv_terms_change_nothing(shape, how):
-    with as_if_large(PLANS):
+    with as_if_large(PLANS), patch.object(Plans, "splits_ovvv", True):
         compare(RandomSystem(SHAPES[shape], 8), **how)
 
 
@@ -207,7 +207,7 @@ def test_any_distribution_of_orbitals(order, orbitals, tiles, fitted):
 
 @pytest.mark.parametrize("tiles", [0, 2])
 def test_a_compact_term_lacks_only_its_ovvv_block(monkeypatch, tiles):
-    monkeypatch.setattr("ctgpu._equations.plans._WORTH_A_PLAN", 0)
+    monkeypatch.setattr(Plans, "splits_ovvv", True)
     monkeypatch.setattr("ctgpu._engine.liveness._TASK", -np.inf)
     series = RandomSystem(SHAPES["two irreps"], 4).transformation(tiles=tiles)
     totals, flops = [], []
@@ -215,12 +215,11 @@ def test_a_compact_term_lacks_only_its_ovvv_block(monkeypatch, tiles):
         series.nested.flops.clear()
         series.begin()
         series.add_term(1.0, last=False)
-        series.add_term(1.0, last=False, compact=lean)
-        if not lean:
-            for tile in series.nested.terms[-1].ovvv:
-                tile[:] = 0
-        series.add_term(1.0, last=True)
-        totals.append(series.total.copy())
+        second = series.nested.add_compact() if lean else series.nested.add_full()
+        for tile in second.ovvv or []:
+            tile[:] = 0
+        last = series.nested.add_last().compact[0][: series.mean.size]
+        totals.append(np.concatenate([second.compact[0], last]))
         flops.append(series.nested.flops["float32"])
     np.testing.assert_allclose(*totals, atol=1e-5)
     assert flops[1] < flops[0]
