@@ -37,6 +37,10 @@ class Case:
     long: bool = False  # every method runs once, in one setting
     gigabytes: float | None = None  # for the whole process; `max_memory` is set to match
 
+    def limit(self, variant: str) -> float | None:
+        """The gigabytes of a variant. "accurate" has those of a small workstation."""
+        return self.gigabytes and (16 if variant == "accurate" else self.gigabytes)
+
 
 def _kept(recipe: Recipe) -> Recipe:
     """Cached, so that no timed process has run a CASSCF before."""
@@ -54,13 +58,13 @@ CASES = {
     "n2": Case(
         "N2/cc-pVTZ",
         _kept(n2_recipe(1.0, "cc-pvtz")),
-        (*_PRESETS, "exact", "quadratic", "fitted"),
+        (*_PRESETS, "exact", "lean", "quadratic", "fitted"),
         _CHEAP_PEERS,
     ),
     "feo": Case(
         "FeO",
         feo_recipe(1.65),
-        (*_PRESETS, "exact", "quadratic"),
+        (*_PRESETS, "exact", "lean", "quadratic"),
         ("release", "CASPT2", "NEVPT2"),
     ),
     "benzene": Case(
@@ -72,7 +76,7 @@ CASES = {
     "benzene-c1": Case(
         "benzene/cc-pVDZ, no symmetry",
         benzene_recipe("cc-pvdz", symmetry=False),
-        (*_PRESETS, "exact", "lean", *UNTILED),
+        (*_PRESETS, "exact", "lean", "quadratic", *UNTILED),
         ("release", "CASPT2", "CCSD"),
         gemm=True,
     ),
@@ -106,6 +110,8 @@ CASES = {
         )
         for z in "tq5"
     },
+    "feo-c1": Case("FeO, no symmetry", replace(feo_recipe(1.65), symmetry=False), ()),
+    "h16": Case("H16/cc-pVDZ", (16, "cc-pVDZ"), ()),
     "h24": Case("H24/cc-pVDZ", (24, "cc-pVDZ"), ("exact",), ("release",), long=True),
     "naphthalene": Case(
         "naphthalene/cc-pVTZ, fitted",
@@ -124,5 +130,6 @@ CASES = {
         gigabytes=10,
     ),
 }
+"""Those with no variant serve only `bench.rules`."""
 
 GROWTH = tuple(name for name in CASES if name.startswith("growth-"))

@@ -117,7 +117,7 @@ class Race:
 
     def _memory(self, name: str, variant: str) -> Record:
         if variant not in UNTILED:
-            return {"gigabytes": CASES[name].gigabytes} if self.backend == "numpy" else {}
+            return {"gigabytes": CASES[name].limit(variant)} if self.backend == "numpy" else {}
         untiled = self.cases[name][UNTILED[variant]]
         if "error" in untiled or untiled["stats"]["tiles"]:
             raise RunError("there is no untiled solve to compare with")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import compress
 from pathlib import Path
 
@@ -18,44 +18,45 @@ METHODS = (*VARIANTS, *PEERS)
 PLOTTED = ("quick", "accurate", "exact", "quadratic", *PEERS)
 _MEMORY = ("solver", "predicted peak", "added to the process", "whole process")
 PAGE = Path(__file__).parents[1] / "docs" / "validation" / "performance.md"
-_PUBLISHED = {"quick": "quick", "accurate": "accurate", "quadratic": "L-CTSD(Q)", "exact": "L-CTSD"}
-_PUBLISHED["CASPT2"] = "CASPT2"
+_PRESETS = {"quick": "quick", "accurate": "accurate", "CASPT2": "CASPT2"}
+_WHOLE = {"exact": "L-CTSD", "lean": "lean L-CTSD", "quadratic": "L-CTSD(Q)"}
 
 
 def publish(run: Record) -> None:
-    """Write what has been measured into the manual's page."""
-    cases = {
-        name: case for name, case in run["cases"].items() if "seconds" in case.get("quick", {})
-    }
+    """Write into the manual's page those rows that have been measured whole."""
+    cases = run["cases"]
 
-    def cells(case: Record, methods: Iterable[str], show: Callable[[Record], str]) -> list[str]:
-        return [show(case[x]) if "seconds" in case.get(x, {}) else "" for x in methods]
+    def having(methods: Iterable[str]) -> list[tuple[str, Record]]:
+        whole = (
+            name for name in cases if all("seconds" in cases[name].get(x, {}) for x in methods)
+        )
+        return [(CASES[name].title, cases[name]) for name in whole]
 
     def kept(record: Record) -> str:
         return f"{record['kept_virtuals']['kept']}; {record['peak_bytes'] / 1e9:.1f} GB"
 
-    times, sizes = [], []
-    for name, case in cases.items():
-        spaces = "{core}, {active}, {virtual}".format(**case["reference"])
-        times.append((CASES[name].title, *cells(case, _PUBLISHED, lambda x: f"{x['seconds']:.3g}")))
-        sizes.append((CASES[name].title, spaces, *cells(case, ("quick", "accurate"), kept)))
+    for part, methods in (("times", _PRESETS), ("whole", _WHOLE)):
+        rows = [(t, *(f"{c[x]['seconds']:.3g}" for x in methods)) for t, c in having(methods)]
+        pages.fill(PAGE, part, pages.table(("case", *methods.values()), rows))
+    presets, spaces = ("quick", "accurate"), "{core}, {active}, {virtual}"
+    sizes = [
+        (title, spaces.format(**case["reference"]), *(kept(case[x]) for x in presets))
+        for title, case in having(presets)
+    ]
     judged = [
         (t["case"], t["quantity"], t["target"], _number(t["value"]), "**missed**" * missed)
         for t in run["targets"]
         if t["value"] is not None
         and ((missed := t["outcome"] == "miss") or t["quantity"].startswith(("time", "peak")))
     ]
-    pages.fill(PAGE, "times", pages.table(("case", *_PUBLISHED.values()), times))
-    pages.fill(
-        PAGE, "sizes", pages.table(("case", "core, active, virtual", "quick", "accurate"), sizes, 2)
-    )
+    pages.fill(PAGE, "sizes", pages.table(("case", "core, active, virtual", *presets), sizes, 2))
     pages.fill(
         PAGE, "targets", pages.table(("case", "quantity", "target", "measured", ""), judged, 2)
     )
     spins = [cases.get(f"iron-{spin}", {}) for spin in ("singlet", "quintet")]
     gaps = {
         title: (spins[0][x]["energy"] - spins[1][x]["energy"]) * nist.HARTREE2EV
-        for x, title in _PUBLISHED.items()
+        for x, title in _PRESETS.items()
         if all("energy" in case.get(x, {}) for case in spins)
     }
     if gaps:

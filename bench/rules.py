@@ -1,24 +1,29 @@
 """Time each rule for speed or memory alone, by turning it off in one solve where it applies.
 
-A rule must save a tenth of the time or of the predicted memory, or it goes. The exit status is 1 if
-one does not, or if it moves the energy by over 1e-7 Eh.
+A rule must save a tenth of the time or of the memory, or it goes. The exit status is 1 if
+one does not, or if it moves the energy by over 1e-7 Eh. Every solve has a fresh process, and the
+figures are kept until the source changes.
 """
 
 from __future__ import annotations
 
 import argparse
+import json
 import sys
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from math import inf
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-import ctgpu
 from bench.cases import CASES
 from bench.curves import pages
-from bench.molecules import build
+from bench.molecules import OUT, build
+from bench.race import ROOT, code_digest
+from bench.targets import added_bytes
+from bench.timing import ALL_CORES, run_worker
 from ctgpu._driver.dry_run import estimate
 from ctgpu._equations.precision import DOUBLE, Precision
 from ctgpu._solver.newton import DEEP
@@ -33,7 +38,6 @@ class Rule:
     off: dict[str, Any]
     """What is replaced in ``ctgpu`` to do without it."""
     options: dict[str, Any] = field(default_factory=dict)
-    symmetry: bool = True
     tightest: bool = False
     """Whether it serves only a solve that is short of memory. Its least need is then compared."""
 
@@ -44,26 +48,21 @@ def _double_integrals(*given: Any, **named: Any) -> Precision:
 
 _QUICK, _P = {"preset": "quick"}, "_equations.precision."
 RULES = {
-    "late terms from the step before": Rule("benzene", {"_solver.newton._LENDING_RATE": inf}),
-    "no ovvv block in the last terms": Rule(
-        "benzene", {"_equations.plans.Plans.skips_ovvv": False}, {"conv_tol": 9e-6}
-    ),
+    "a guessed last product": Rule("feo", {"_solver.gmres._STEADY": 0}, {"quadratic": True}),
+    "rare garbage collection": Rule("n2", {"_driver.collector._RARELY": 0}),
+    "late terms from the step before": Rule("benzene-c1", {"_solver.newton._LENDING_RATE": inf}),
     "single precision for small terms": Rule("benzene", {_P + "ROUNDING": inf}, {"conv_tol": 9e-6}),
     "single precision for a large series": Rule("benzene", {_P + "_MANY": inf}),
     "single precision for fitted integrals": Rule(
         "benzene-tz", {_P + "Precision.chosen": _double_integrals}, _QUICK
     ),
-    "single precision for large overlaps": Rule("feo", {_P + "_LARGE": inf}, symmetry=False),
-    "the preconditioner in windows": Rule(
-        "feo", {"_equations.directions._WINDOW": 10**9}, symmetry=False
-    ),
+    "single precision for large overlaps": Rule("h16", {_P + "_LARGE": inf}),
+    "the preconditioner in windows": Rule("h16", {"_equations.directions._WINDOW": 10**9}),
     "no room for dropped directions": Rule(
-        "feo", {"_equations.directions._WORTH_TRIMMING": inf}, symmetry=False
+        "feo-c1", {"_equations.directions._WORTH_TRIMMING": inf}
     ),
     "fitted blocks are kept": Rule("benzene-tz", {"_equations.budget._LEAN_SHARE": 0}, _QUICK),
-    "GMRES in the series' memory": Rule(
-        "benzene-tz", {"_equations.system._idle_places": lambda plans: []}, _QUICK
-    ),
+    "second order in tiles": Rule("benzene-qz", {"_equations.perturbation._TILE": inf}, _QUICK),
     "exact integrals in single precision only": Rule(
         "benzene-c1", {_P + "Precision.short_of_memory": lambda self: self}, tightest=True
     ),
@@ -76,38 +75,51 @@ RULES = {
 }
 
 
-def _once(rule: Rule, reference: tuple[Any, int], on: bool) -> tuple[float, int, float]:
-    """Seconds, predicted bytes and the energy."""
-    mc, frozen = reference
-    options = {"frozen": frozen, "backend": "numpy", **rule.options}
+@contextmanager
+def without(name: str | None) -> Iterator[None]:
+    """A context in which one rule, or none, is off."""
     with ExitStack() as stack:
-        for name, value in ({} if on else rule.off).items():
-            stack.enter_context(patch(f"ctgpu.{name}", value))
-        if rule.tightest:
-            return 1.0, estimate(mc, **options, max_memory=1).peak_bytes, 0.0
-        result = ctgpu.solve(mc, **options)
-    return result.timings["total"], result._stats["predicted_bytes"], result.e_tot
+        for target, value in (RULES[name].off if name else {}).items():
+            stack.enter_context(patch(f"ctgpu.{target}", value))
+        yield
 
 
-def savings(rule: Rule, repeats: int) -> tuple[float, float, float]:
-    """The shares of the time and the memory that it saves, and its change of the energy."""
-    source = CASES[rule.case].source
-    reference = build(replace(source, symmetry=source.symmetry and rule.symmetry))
-    runs = [[_once(rule, reference, on) for on in (True, False)] for _ in range(repeats)]
-    on, off = (min(each) for each in zip(*runs, strict=True))
+def _once(rule: Rule, off: str | None) -> tuple[float, int, float]:
+    """Seconds, bytes and the energy."""
+    options = {"backend": "numpy", **rule.options}
+    if not rule.tightest:
+        record = run_worker("ctgpu", rule.case, ALL_CORES, without=off, **options)
+        return record["seconds"], added_bytes(record), record["energy"]
+    mc, frozen = build(CASES[rule.case].source)
+    with without(off):
+        return 1.0, estimate(mc, frozen=frozen, max_memory=1, **options).peak_bytes, 0.0
+
+
+def savings(name: str, repeats: int) -> tuple[float, float, float]:
+    """The shares of the time and the memory that a rule saves, and its change of the energy."""
+    rule = RULES[name]
+    runs = [[_once(rule, x) for x in (name, None)] for _ in range(1 if rule.tightest else repeats)]
+    off, on = (min(each) for each in zip(*runs, strict=True))
     return 1 - on[0] / off[0], 1 - on[1] / off[1], abs(on[2] - off[2])
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m bench.rules", description=__doc__)
     parser.add_argument("--repeats", type=int, default=3, help="the quickest of these counts")
-    repeats, rows, passed = parser.parse_args().repeats, [], True
+    parser.add_argument("--fresh", nargs="*", choices=RULES, help="time these again, or all")
+    given, rows, passed = parser.parse_args(), [], True
+    path = OUT / f"rules-{code_digest(ROOT)}.json"
+    known = json.loads(path.read_text()) if path.exists() and given.fresh != [] else {}
+    OUT.mkdir(exist_ok=True)
     for name, rule in RULES.items():
-        time, memory, change = savings(rule, 1 if rule.tightest else repeats)
+        if name not in known or name in (given.fresh or ()):
+            known[name] = savings(name, given.repeats)
+            path.write_text(json.dumps(known))
+        time, memory, change = known[name]
         passed &= max(time, memory) >= 0.1 and change <= 1e-7
         options = "".join(f", `{key}={value!r}`" for key, value in rule.options.items())
-        case = CASES[rule.case].title + ", no symmetry" * (not rule.symmetry) + options
-        timed = ("", "") if rule.tightest else (f"{100 * time:z.0f}", f"{change:.0e}")
+        timed = ("–", "–") if rule.tightest else (f"{100 * time:z.0f}", f"{change:.0e}")
+        case = CASES[rule.case].title + options
         rows.append((name, case, timed[0], f"{100 * memory:z.0f}", timed[1]))
         print(*rows[-1], sep="; ", file=sys.stderr, flush=True)
     header = "rule", "case", "time saved, %", "memory saved, %", "energy moves by, Eh"

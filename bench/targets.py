@@ -43,7 +43,7 @@ TIME_LIMITS = (
 PEAK_LIMITS = (
     ("benzene-tz", "exact", 8),
     *(
-        (name, variant, case.gigabytes)
+        (name, variant, case.limit(variant))
         for name, case in CASES.items()
         for variant in case.variants
         if case.gigabytes
@@ -126,6 +126,8 @@ def _targets(cases: dict[str, Record]) -> Iterator[Target]:
             lambda ours, theirs: ours["seconds"] / theirs["seconds"],
             limit,
         )
+    for preset in ("quick", "accurate"):
+        yield Target(f"time, {preset}, s", [("benzene-5z", preset)], lambda ours: ours["seconds"])
     for name, variant, limit in PEAK_LIMITS:
         yield Target(
             f"peak of the process, {variant}, GB",

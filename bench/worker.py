@@ -192,6 +192,9 @@ def main(method: str, case: str, given: str) -> None:
         record = gemm(**options)
     elif method == "describe":
         record = _describe_case(source)
+    elif "without" in options:
+        with import_module("bench.rules").without(options.pop("without")):
+            record = lctsd(*_reference(source), **options)
     else:
         record = METHODS[method](*_reference(source), **options)
     print(json.dumps(record | {"blas": _blas_kernels()}, default=float))
