@@ -20,6 +20,7 @@ OURS: dict[str, tuple[dict[str, Any], str]] = {
     "cut (Q)": ({"quadratic": True, "natural_virtuals": 2e-4}, "energy"),
     "cut (QT)": ({"triples": True, "natural_virtuals": 5e-5}, "energy"),
     "quick": ({"preset": "quick"}, "energy"),
+    "JKFIT": ({"preset": "quick", "density_fit": "cc-pvtz-jkfit"}, "energy"),
     "accurate": ({"preset": "accurate"}, "energy"),
 }
 """The options of a solve, and the entry of its record. One solve gives both (Q) and (QT)."""
@@ -143,9 +144,10 @@ def presets(store: Store, docs: Path) -> str:
         ("(QT) with τ = 5·10⁻⁵", "cut (QT)", "(QT)"),
         ('then fitted: `"accurate"`', "accurate", "cut (QT)"),
     )
+    jkfit = ('`"quick"` in cc-pVTZ-JKFIT', "JKFIT", "quick")
     rows = []
-    for group in (work.reactions(store), work.excitations(store)):
-        for label, method, before in steps:
+    for group, more in ((work.reactions(store), [jkfit]), (work.excitations(store), [])):
+        for label, method, before in (*steps, *more):
             if _complete(store, group, (before, method)):
                 both = (errors(store, group, method, against) for against in (before, None))
                 cells = (_summary(found, group.unit) for found in both)

@@ -22,7 +22,7 @@ from ctgpu._theory.operators import Operator
 from ctgpu._theory.orbitals import Orbitals
 from ctgpu._theory.truncation import virtual_shifts
 
-_KEPT_PER_ELECTRON = 4.9
+_KEPT_PER_ELECTRON = 5.3
 """At a threshold of 1e-4, as for benzene in cc-pVTZ. Water keeps 4, and larger bases a few more."""
 
 

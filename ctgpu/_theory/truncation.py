@@ -11,6 +11,11 @@ _LARGEST_SHIFT = 1e8
 """In hartree. A direction shifted further adds under 1e-12 Eh, and would spoil the rounding."""
 _LARGEST_VIRTUAL_SHIFT = 1e5
 """In hartree. Dropping an orbital at this shift moves the energy by about 3e-5 Eh times `tau`."""
+_VIRTUAL_FADE = 0.75, 2.0
+"""The occupations, over `tau`, between which a virtual orbital fades in."""
+_VIRTUAL_GAP = 8.0
+"""In hartree: about what an excitation into such an orbital costs, so that its weight follows `f`.
+With much less, the orbital would come in at the very start of the fade."""
 
 
 @dataclass(frozen=True)
@@ -44,13 +49,13 @@ def virtual_shifts(
 ) -> list[tuple[NDArray[np.float64], NDArray[np.float64]]]:
     """For the virtual density of each irrep, the natural orbitals that are kept and their shifts.
 
-    (N4) The fade is `3 (1 - f) / f` with `f = x²(3 - 2x)` and `x = clip(log2(n / tau), 0, 1)`.
+    (N4) The fade is `8 (1 - f) / f` with `f = x²(3 - 2x)`, as `x` goes from 0 to 1 with `log n`.
     """
-    found = []
+    found, (low, high) = [], _VIRTUAL_FADE
     for density in densities:
         n, vectors = np.linalg.eigh(density)
-        x = np.minimum(np.log2(np.maximum(n / tau, 1)), 1)
+        x = np.log(np.clip(n / tau, low, high) / low) / np.log(high / low)
         f = x * x * (3 - 2 * x)
-        kept = 3 * (1 - f) < _LARGEST_VIRTUAL_SHIFT * f
-        found.append((vectors[:, kept], 3 * (1 - f[kept]) / f[kept]))
+        kept = _VIRTUAL_GAP * (1 - f) < _LARGEST_VIRTUAL_SHIFT * f
+        found.append((vectors[:, kept], _VIRTUAL_GAP * (1 - f[kept]) / f[kept]))
     return found

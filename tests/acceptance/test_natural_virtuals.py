@@ -109,7 +109,7 @@ def test_tiles_change_nothing_and_no_virtual_pair_is_formed(monkeypatch, density
 def test_the_largest_shift_suits_single_precision_and_leaves_no_step(monkeypatch):
     mc, _ = water()
     _, density = whole_second_order(mc, frozen=1, quadratic=True)
-    tau = np.linalg.eigvalsh(density)[8] / 2**0.0033  # a shift of nearly 1e5 Eh
+    tau = np.linalg.eigvalsh(density)[8] / (0.75 * (8 / 3) ** 0.0053)  # a shift of nearly 1e5 Eh
     options = CUT | {"natural_virtuals": tau, "triples": True}
     converged = ctgpu.solve(mc, **options, conv_tol=1e-8)
     with as_if_large():
@@ -162,15 +162,8 @@ def test_a_dry_run_says_what_it_has_to_assume():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("molecule", "tau"),
-    [
-        ("h2o", 2e-4),
-        ("h2o", 5e-5),
-        pytest.param("n2", 2e-4, marks=pytest.mark.xfail(reason="4.7 µEh", strict=True)),
-        ("n2", 5e-5),
-    ],
-)
+@pytest.mark.parametrize("tau", [2e-4, 1e-4, 5e-5])
+@pytest.mark.parametrize("molecule", ["h2o", "n2"])
 def test_the_error_is_smooth(molecule, tau):
     errors = []
     for x in {"h2o": np.linspace(1, 1.24, 13), "n2": np.linspace(1, 1.3, 16)}[molecule]:
