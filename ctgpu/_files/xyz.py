@@ -24,7 +24,7 @@ _STATE = re.compile(r"cha?rge?|spin|mult", re.IGNORECASE)
 # What ORCA allows after the coordinates: a mass, and changes to the Hamiltonian.
 _OWN_MASS = re.compile(r"(?:^| )m(?:ass)? ?[= ] ?([-+.\d]\S*)", re.IGNORECASE)
 _OWN_HAMILTONIAN = re.compile(
-    r"(?:^| )(z ?[= ] ?([\d.]+)|(?:new|add|del)(?:gto|ecp))\b", re.IGNORECASE
+    r"(?:^| )(z ?[= ] ?([\d.]\S*)|(?:new|add|del)(?:gto|ecp)\b)", re.IGNORECASE
 )
 # In ångström. An atom this near to another is no metal, and no noble gas unless that is hydrogen.
 _COVALENT = 1.56

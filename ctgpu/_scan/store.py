@@ -13,6 +13,7 @@ import numpy as np
 
 from ctgpu._arrays import Real
 from ctgpu._carry.rebuild import Carry
+from ctgpu._errors import warn
 from ctgpu._files.envelope import Envelope
 from ctgpu._files.text import PathLike
 from ctgpu._reference.ci.wavefunction import State
@@ -83,6 +84,11 @@ def load(path: PathLike, fresh: Progress, states: States) -> Progress:
         starts = {int(index): _carry(group, states) for index, group in file["starts"].items()}
         if starts and frame and fresh.frame and not np.allclose(frame, fresh.frame, atol=1e-4):
             raise _ENVELOPE.foreign(path, "the orientation of its molecule")
+        if "nuclear model" in lacking:
+            warn(
+                f"{path} does not say which model of the nuclei its points have, and is taken to "
+                "have this scan's. If it was saved without this nucmod, use another checkpoint."
+            )
         frame = None if lacking else fresh.frame
         return Progress(identity, points, starts, cas and tuple(cas), held, frame)
 

@@ -57,6 +57,8 @@ def test_a_doubtful_isotope_is_pointed_out_or_refused(shell):
         "C(Iso=40) 0 0 0": "no isotope of C",
         "C(Iso=heavy) 0 0 0": "no element",
         "C 0 0 0 Z = 6.5": "changes one atom's charge",
+        "C 0 0 0 Z=6.0e-1": "changes one atom's charge",
+        "C 0 0 0 Z=6,5": "changes one atom's charge",
         "1\n\nH 0 0 0\n1\n\n@H 0 0 0": "the atoms of the first",
         "@He 0 0 0": "only dummy atoms or ghosts",
     }.items():

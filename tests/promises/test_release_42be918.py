@@ -142,7 +142,8 @@ def test_a_table_is_replaced_only_if_its_state_is_the_one_that_the_file_names():
 def test_the_checkpoint_of_a_scan_with_gaussian_nuclei_is_read(monkeypatch):
     mol = gto.M(atom="H 0 0 0; H 0 0 0.74", basis="sto-3g", nucmod="G", verbose=0)
     monkeypatch.delattr("ctgpu._scan.run.reference_at")
-    curve = ctgpu.scan(mol, distances=[0.7], checkpoint=shutil.copy(FOLDER / "nuclei.h5", "."))
+    with pytest.warns(ctgpu.CTWarning, match="which model of the nuclei"):
+        curve = ctgpu.scan(mol, distances=[0.7], checkpoint=shutil.copy(FOLDER / "nuclei.h5", "."))
     assert curve.e_tot == pytest.approx([-1.13662135], abs=1e-8)
 
 
