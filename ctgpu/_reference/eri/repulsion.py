@@ -37,12 +37,14 @@ class Repulsion(Protocol):
 
 def _pair_vectors(orbitals: Real, probes: Real) -> Real:
     """Orbital products and probes as columns over basis pairs, counting both orders of a pair."""
-    mu, nu = np.tril_indices(len(orbitals))
-    p, q = np.tril_indices(orbitals.shape[1])
-    left, right = orbitals[mu], orbitals[nu]
-    products = left[:, p] * right[:, q] + left[:, q] * right[:, p]
-    vectors = np.hstack([products, 2 * probes[:, mu, nu].T])
-    vectors[mu == nu] /= 2
+    n, (p, q) = len(orbitals), np.tril_indices(orbitals.shape[1])
+    first, second = orbitals[:, p], orbitals[:, q]
+    vectors = np.empty((n * (n + 1) // 2, len(p) + len(probes)))
+    for mu in range(n):
+        rows = vectors[mu * (mu + 1) // 2 :][: mu + 1]
+        rows[:, : len(p)] = first[mu] * second[: mu + 1] + second[mu] * first[: mu + 1]
+        rows[:, len(p) :] = 2 * probes[:, mu, : mu + 1].T
+        rows[mu] /= 2
     return vectors
 
 
