@@ -53,8 +53,8 @@ class Options:
 
     preset: str | None = _option(
         None,
-        'Sets the options that are not given. "quick" is lean L-CTSD(Q) in the natural virtuals '
-        'above 2e-4, and "accurate" L-CTSD(QT) in those above 5e-5. Both freeze the chemical core '
+        'Sets the options that are not given. "quick" is lean L-CTSD(Q) with natural virtuals '
+        'cut at 2e-4, and "accurate" L-CTSD(QT) with a cut at 5e-5. Both freeze the chemical core '
         "and fit the integrals.",
         tuple(PRESETS),
         stored_if_set=True,
@@ -91,8 +91,8 @@ class Options:
     )
     natural_virtuals: bool | float | None = _option(
         None,
-        "Solve in the natural virtual orbitals whose occupation is above this, and take the others "
-        "at second order. True is 1e-4.",
+        "Solve in the natural virtual orbitals, faded out around this occupation, and take the "
+        "others at second order. True is 1e-4.",
         method=True,
         stored_if_set=True,
     )

@@ -75,7 +75,7 @@ def _natural_virtuals(result: Data) -> list[str]:
     kept = " to ".join(map(str, sorted({f(cut["kept"] for cut in cuts) for f in (min, max)})))
     return [
         f"  {kept} of {cuts[0]['total']} natural virtual orbitals kept "
-        f"(occupations above {cuts[0]['threshold']:g})"
+        f"(threshold {cuts[0]['threshold']:g})"
     ]
 
 

@@ -32,6 +32,6 @@ def test_the_parts_add_up_to_the_correlation_energy(result):
 
 def test_the_cut_of_the_virtual_space_is_shown(result):
     cut = having(result, natural_virtuals=NaturalCut(1e-4, 2, 3))
-    assert "2 of 3 natural virtual orbitals kept (occupations above 0.0001)" in cut.summary()
+    assert "2 of 3 natural virtual orbitals kept (threshold 0.0001)" in cut.summary()
     assert cut._as_dict()["natural_virtuals"] == {"threshold": 1e-4, "kept": 2, "total": 3}
     assert "natural virtual" not in result.summary()
