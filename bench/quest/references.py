@@ -81,6 +81,9 @@ def _casscf(species: Species, average: str, extra: int, basis: str) -> Any:
         solver, s = fci.direct_spin1_symm.FCI(mol), (int(state[0]) - 1) / 2
         solver.wfnsym, solver.spin, solver.nroots = state[1:], round(2 * s), count
         solver.conv_tol = 1e-12
+        # PySCF's check of a guess can take C₂'s Δ state for a Σ, and then stops the CASSCF.
+        irrep = symm.irrep_name2id(mol.groupname, state[1:])
+        solver.guess_wfnsym = lambda *_, irrep=irrep, **__: irrep
         solvers.append(fci.addons.fix_spin_(solver, shift=0.3, ss=s * (s + 1)))
     mc.conv_tol, mc.chkfile, mc.max_cycle_macro = 1e-9, None, 100
     return mcscf.state_average_mix_(mc, solvers, weights / weights.sum())
