@@ -26,6 +26,15 @@ def gives_up_early(soft: Soft | None, options: Options) -> bool:
     return soft is not None and options.max_steps <= Options.max_steps
 
 
+def may_guess(options: Options) -> bool:
+    """Whether GMRES may guess products, which changes the path of a solve.
+
+    Along a soft mode that moves the energy by several 1e-7 Eh, which only a cut to natural virtuals
+    dwarfs. Plain L-CTSD can even end at another solution, or at none.
+    """
+    return options.quadratic and bool(options.natural_virtuals)
+
+
 def on_success(strongest: Strongest | None, options: Options) -> str:
     """A warning, or nothing."""
     if strongest is None or strongest.severity <= 1:

@@ -9,7 +9,7 @@ from typing import Any
 from ctgpu._arrays import Real
 from ctgpu._backends.base import Array, Backend
 from ctgpu._backends.team import Team
-from ctgpu._driver.advice import before_solving, gives_up_early, on_failure, on_success
+from ctgpu._driver.advice import before_solving, gives_up_early, may_guess, on_failure, on_success
 from ctgpu._driver.checkpoint import Checkpoint, Saved
 from ctgpu._driver.fourth_order import FourthOrder, distrust
 from ctgpu._driver.log import Clock, Log
@@ -134,7 +134,8 @@ class Calculation:
 
         with self.clock("solver"):
             depths = SHALLOW if cost.resources.short_history else DEEP
-            newton = Newton(equations, options.conv_tol, gives_up_early(soft, options), depths)
+            impatient, foresight = gives_up_early(soft, options), may_guess(options)
+            newton = Newton(equations, options.conv_tol, impatient, depths, foresight)
             outcome = newton.solve(
                 y, options.max_steps, report, self.log.note, start and start.step
             )

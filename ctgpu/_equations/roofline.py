@@ -8,7 +8,7 @@ from ctgpu._engine.plan import Plan
 from ctgpu._equations.plans import Plans
 from ctgpu._equations.precision import SINGLE
 
-COMMUTATORS, JACOBIAN_PRODUCTS = 20, 10
+COMMUTATORS, JACOBIAN_PRODUCTS = 20, 15
 """Those of a typical solve."""
 _SERIES = 5
 """Of its effective Hamiltonians. The first commutator of each is taken to be in float64, unless the

@@ -9,8 +9,8 @@ from ctgpu._solver.interface import Solvable, Vector
 
 _NOISE = 1e-6
 """A new direction that is this small a part of its product is rounding: the space is exhausted."""
-_STEADY = 0.6
-"""A product that leaves less than this of the residual foretells the next one."""
+_STEADY = 0.5
+"""Products foretell the next one if each of them has left less than this of the residual."""
 
 
 class Gmres:
@@ -58,7 +58,8 @@ class Gmres:
             before, (weights, left) = left, _least_squares(hessenberg[: k + 1, :k], norm)
             if left <= target or length <= _NOISE * np.linalg.norm(column):
                 break
-            if foresight and left < _STEADY * before:
+            foresight = foresight and left < _STEADY * before
+            if foresight:
                 guessed, likely = _least_squares(_continued(hessenberg[: k + 1, :k]), norm)
                 if likely <= target:
                     weights, left = np.append(guessed[:k], guessed[k] / length), likely

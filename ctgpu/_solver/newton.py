@@ -82,8 +82,15 @@ class Newton:
     """Solves for `y` in place. On success the equations hold the series of the solution."""
 
     def __init__(
-        self, equations: Solvable, tolerance: float, impatient: bool = False, depths: Depths = DEEP
+        self,
+        equations: Solvable,
+        tolerance: float,
+        impatient: bool = False,
+        depths: Depths = DEEP,
+        foresight: bool = False,
     ) -> None:
+        """With `foresight`, GMRES may guess a product while the solve is easy."""
+        self.foresight = foresight
         self.equations, self.tolerance, self.impatient = equations, tolerance, impatient
         self.gmres, self.diis = (
             gmres.Gmres(equations, depths.gmres),
@@ -162,12 +169,14 @@ class Newton:
         if self.easy and extrapolate and rate < _EASY_RATE:
             eq.linearise(_EASY_DRESSING)
             left = self.gmres.solve(
-                self.trial, self.r, norms[-1], target, _EASY_PRODUCTS, foresight=True
+                self.trial, self.r, norms[-1], target, _EASY_PRODUCTS, self.foresight
             )
         if left > 2 * target:
             self.easy = not extrapolate
             eq.linearise(1.0)
-            left = self.gmres.solve(self.trial, self.r, norms[-1], target, foresight=self.easy)
+            left = self.gmres.solve(
+                self.trial, self.r, norms[-1], target, foresight=self.foresight and self.easy
+            )
         self.misses += norms[-1] > _FAR and left > max(_MISS * norms[-1], target)
         if extrapolate:
             self.diis.extrapolate(self.trial, y, self.trial)

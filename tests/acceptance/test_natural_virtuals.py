@@ -72,6 +72,14 @@ def test_a_vanishing_threshold_gives_the_whole_solve_and_a_cut_stays_near_it():
     assert f"{n_kept} of 17" in cut.summary()
 
 
+def test_a_cut_solve_guesses_products_and_keeps_its_energy(monkeypatch):
+    mc, cut = water()
+    monkeypatch.setattr("ctgpu._solver.gmres._STEADY", 0)
+    plain = ctgpu.solve(mc, **CUT)
+    assert cut._stats["jacobian_products"] <= plain._stats["jacobian_products"] - 3
+    assert cut.e_tot == pytest.approx(plain.e_tot, abs=1e-7)
+
+
 def test_the_effective_hamiltonian_has_the_increment():
     mc, cut = water()
     h = cut.effective_hamiltonian()

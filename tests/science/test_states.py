@@ -53,3 +53,11 @@ def test_the_excitation_energies_of_methylene_are_nearer_fci_than_the_reference(
         return np.ptp(np.array(energies) - exact)
 
     assert error(result.e_states) < error(mc.e_states) / 2
+
+
+@pytest.mark.filterwarnings("ignore::ctgpu.CTWarning")
+@pytest.mark.parametrize(("r", "n", "energy"), [(1.6, 3, -106.8399342), (4.4, 2, -106.8170530)])
+def test_a_solve_with_a_soft_mode_keeps_its_solution(r, n, energy):
+    """The energies are those of release 42be918. Other steps find another solution, or none."""
+    mc, frozen = states.lif(r, n)
+    assert ctgpu.solve(mc, frozen=frozen).e_tot == pytest.approx(energy, abs=2e-6)
