@@ -38,8 +38,8 @@ class Excitation(NamedTuple):
     """Partially contracted."""
     extra: tuple[str, ...] = ()
     """The irreps of further active orbitals."""
-    in_c2v: bool = False
-    """For a state of a linear molecule on which PySCF's solver for Coov fails."""
+    abelian: bool = False
+    """For a state of a linear molecule on which PySCF's own solver fails: use C2v or D2h."""
 
 
 _HYDRIDE = {"A1": 3, "E1x": 1, "E1y": 1}
@@ -64,7 +64,8 @@ SPECIES = {
 }
 
 EXCITATIONS = [
-    Excitation("C₂", "¹Δg", "double", "1A1g 1E2gx 1E2gy", 1, 2.091, 2.487, 2.271, 2.119),
+    Excitation("C₂", "¹Δg", "double", "1Ag 1Ag 1B1g", 2, 2.091, 2.487, 2.271, 2.119,
+               abelian=True),
     Excitation("C₂", "¹Σg⁺", "double", "1A1g 1A1g", 1, 2.420, 2.842, 2.558, 2.423),
     Excitation("C₂", "³Σg⁻", "double", "1A1g 3A2g", 1, 1.258, 1.742, 1.476, 1.266),
     Excitation("HNO", "¹A′", "double", "1A' 1A'", 1, 4.333, 4.670, 4.366, 4.371),
@@ -78,11 +79,11 @@ EXCITATIONS = [
     Excitation("CH", "²Δ", "radical", "2E1x 2E1y 2E2x 2E2y", 2, 2.911, 3.204, 2.889, 2.952),
     Excitation("CH", "²Σ⁻", "radical", "2E1x 2E1y 2A2", 2, 3.295, 3.219, 3.246, 3.309),
     Excitation("CH", "²Σ⁺", "radical", "2B1 2B2 (2A1) 2A1", 3, 3.982, 4.223, 3.998, 4.129,
-               in_c2v=True),
+               abelian=True),
     Excitation("OH", "²Σ⁺", "radical", "2E1x 2E1y 2A1", 2, 4.115, 4.546, 4.174, 4.154),
     Excitation("CN", "²Π", "radical", "2A1 2E1x 2E1y", 1, 1.335, 1.427, 1.433, 1.356),
     Excitation("CN", "²Σ⁺", "radical", "2A1 2A1", 1, 3.219, 3.277, 3.244, 3.270),
-    Excitation("CN", "⁴Σ⁺", "radical", "2A1 4A1", 1, 6.037, 6.103, 6.056, 6.098, in_c2v=True),
+    Excitation("CN", "⁴Σ⁺", "radical", "2A1 4A1", 1, 6.037, 6.103, 6.056, 6.098, abelian=True),
     Excitation("CO⁺", "²Π", "radical", "2A1 2E1x 2E1y", 1, 3.277, 3.535, 3.381, 3.293),
     Excitation("CO⁺", "²Σ⁺", "radical", "2A1 2A1", 1, 5.811, 6.158, 5.891, 5.887),
     Excitation("CH₃", "²A₁′", "Rydberg", "2B1 2A1", 1, 5.860, 5.227, 5.867, 5.802, ("A1",)),

@@ -13,6 +13,8 @@ from bench.molecules import OUT
 from bench.quest.excitations import SPECIES, Excitation, Species
 
 BASIS = "aug-cc-pvtz"
+_ABELIAN = {"E1x": "B1", "E1y": "B2", "A1g": "Ag", "A1u": "B1u"}
+_ABELIAN |= {"E1ux": "B3u", "E1uy": "B2u", "E1gx": "B2g", "E1gy": "B3g"}
 
 
 def reference(excitation: Excitation) -> Any:
@@ -55,10 +57,14 @@ def _paired(mc: Any, orbitals: np.ndarray) -> np.ndarray:
 
 def _species(excitation: Excitation) -> Species:
     species = SPECIES[excitation.species]
-    if not excitation.in_c2v:
+    if not excitation.abelian:
         return species
-    active = {{"E1x": "B1", "E1y": "B2"}.get(name, name): n for name, n in species.active.items()}
-    return species._replace(group="C2v", active=active)
+    core, active = (
+        {_ABELIAN.get(name, name): n for name, n in counts.items()}
+        for counts in (species.core, species.active)
+    )
+    group = {"Coov": "C2v", "Dooh": "D2h"}[species.group]
+    return species._replace(group=group, core=core, active=active)
 
 
 def _casscf(species: Species, average: str, extra: int, basis: str) -> Any:
@@ -81,9 +87,6 @@ def _casscf(species: Species, average: str, extra: int, basis: str) -> Any:
         solver, s = fci.direct_spin1_symm.FCI(mol), (int(state[0]) - 1) / 2
         solver.wfnsym, solver.spin, solver.nroots = state[1:], round(2 * s), count
         solver.conv_tol = 1e-12
-        # PySCF's check of a guess can take C₂'s Δ state for a Σ, and then stops the CASSCF.
-        irrep = symm.irrep_name2id(mol.groupname, state[1:])
-        solver.guess_wfnsym = lambda *_, irrep=irrep, **__: irrep
         solvers.append(fci.addons.fix_spin_(solver, shift=0.3, ss=s * (s + 1)))
     mc.conv_tol, mc.chkfile, mc.max_cycle_macro = 1e-9, None, 100
     return mcscf.state_average_mix_(mc, solvers, weights / weights.sum())
