@@ -26,7 +26,7 @@ def averaged(species: Species, average: str, extra: tuple[str, ...] = ()) -> Any
     name = hashlib.sha256(repr((species, average, extra)).encode())
     path = OUT / "quest" / f"{name.hexdigest()[:12]}.npy"
     mc = _casscf(species, average, len(extra), BASIS)
-    if path.exists():
+    if stored := path.exists():
         orbitals = np.load(path)
     else:
         small = _casscf(species, average, len(extra), "6-31+g" if extra else "6-31g")
@@ -44,7 +44,8 @@ def averaged(species: Species, average: str, extra: tuple[str, ...] = ()) -> Any
         raise RuntimeError(f"the CASSCF of {species.atoms} over {average} did not converge")
     path.parent.mkdir(parents=True, exist_ok=True)
     np.save(path, np.asarray(mc.mo_coeff))
-    return mc
+    # A first CASSCF can have followed the wrong root, which new CI vectors put right.
+    return mc if stored else averaged(species, average, extra)
 
 
 def _paired(mc: Any, orbitals: np.ndarray) -> np.ndarray:
