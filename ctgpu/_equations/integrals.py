@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ctgpu._arrays import Real
 from ctgpu._backends.base import Array, Backend
@@ -80,16 +81,6 @@ def store_one_body(backend: Backend, record: Operator, operator: Arrays, matrix:
             )
 
 
-def _store(backend: Backend, target: Array, values: Array, staged: bool) -> None:
-    """Copy float64 values from the back end to a block of either precision, wherever it lives."""
-    if not staged:
-        backend.combine(target, [1.0], [values])
-    elif target.dtype == values.dtype:
-        backend.copy(target, values)
-    else:
-        target[:] = backend.download(values)
-
-
 def _source(
     machine: Machine,
     problem: Problem,
@@ -146,11 +137,19 @@ def fill(
     machine.reserve(8 * max((move.plan.scratch for move in moves), default=0), 0)
     for plan, sources, blocks in moves:
         targets = [block.of(arrays[block.chunk]) for block in blocks]
-        direct = not blocks[0].chunk.staged and targets[0].dtype == np.float64
-        data = [source.block(shape) for shape in sources]
-        data += targets if direct else [backend.empty(t.size, np.float64) for t in targets]
-        machine.run(plan, np.float64, **{x: [a] for x, a in zip(plan.records, data, strict=True)})
-        for k, target in enumerate(() if direct else targets):
-            _store(backend, target, data[len(sources) + k], blocks[0].chunk.staged)
+        dtype, staged = targets[0].dtype, blocks[0].chunk.staged
+        data = [_in_precision(backend, source.block(shape), dtype) for shape in sources]
+        data += [backend.empty(t.size, dtype) for t in targets] if staged else targets
+        machine.run(plan, dtype.type, **{x: [a] for x, a in zip(plan.records, data, strict=True)})
+        for k, target in enumerate(targets if staged else ()):
+            backend.copy(target, data[len(sources) + k])
         del data
     machine.reserve(0, 0)
+
+
+def _in_precision(backend: Backend, values: Array, dtype: DTypeLike) -> Array:
+    if values.dtype == dtype:
+        return values
+    rounded = backend.empty(values.size, dtype)
+    backend.combine(rounded, [1.0], [values])
+    return rounded

@@ -14,7 +14,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from math import ceil
 
-from ctgpu._engine.fusion import fused, stacked, tuples, unfused
+from ctgpu._engine.fusion import fused, stacked, summed, tuples, unfused
 from ctgpu._engine.spaces import Space
 from ctgpu._engine.terms import Intermediate, Sum
 from ctgpu._engine.tiling import Tiling
@@ -44,6 +44,33 @@ class _Factor:
         self.three = third.with_three(c)
 
 
+class _Found:
+    """Terms by which indices of Ω have met `W`, before they are weighted with occupations."""
+
+    def __init__(self, out: Amplitudes) -> None:
+        self.out, self.three = out, Intermediate(out.orbitals.ranges)
+        """`[p,q,r,u]`: all but the last."""
+        self.ladder = Intermediate(out.orbitals.ranges)
+        """`[p,q,u,w]`: both upper or both lower ones."""
+        self.singlet = self.triplet = Sum()
+        """`[a,i,u,w]`: an upper and a lower one."""
+
+    def deliver(self) -> None:
+        """Add them to the doubles."""
+        t2, nu, eta = self.out.t2, self.out.orbitals.nu, self.out.orbitals.eta
+        up = eta["a"] @ eta["b"] @ nu["i"] + nu["a"] @ nu["b"] @ eta["i"]
+        down = eta["i"] @ eta["j"] @ nu["a"] + nu["i"] @ nu["j"] @ eta["a"]
+        t2["abiu"] += up * summed(self.three["abiu"], "uiba")
+        t2["auij"] -= down * summed(self.three["ijau"], "auij")
+
+        t2["abuw"] += (eta["a"] - nu["b"]) * summed(self.ladder["abuw"], "abuw")
+        t2["uwij"] += (nu["i"] - eta["j"]) * summed(self.ladder["ijuw"], "uwij")
+
+        singlet, gap = summed(self.singlet, "auiw"), nu["i"] - nu["a"]
+        t2["auiw"] += gap * singlet
+        t2["auwi"] -= gap * summed(0.5 * singlet + self.triplet, "auwi")
+
+
 class Quadratic:
     """Adds `<[W, {E^a_i}]>` to `out.t1` and `<[W, {E^ab_ij}]>` to `out.t2`."""
 
@@ -57,15 +84,15 @@ class Quadratic:
 
     def small_terms(self, v: TwoBody) -> None:
         """The terms whose intermediates have at most four indices. Only these read ovvv."""
-        h = _Factor(v, 1.0, self.second, self.third)
+        h, found = _Factor(v, 1.0, self.second, self.third), _Found(self.out)
         for sign, left, right in ((1.0, h, self.a), (-1.0, self.a, h)):
-            self._second_cumulant(sign, left, right)
-            self._third_cumulant(sign, left, right)
+            self._second_cumulant(found, sign, left, right)
+            self._third_cumulant(found, sign, left, right)
+        found.deliver()
 
-    def _second_cumulant(self, sign: float, left: _Factor, right: _Factor) -> None:
+    def _second_cumulant(self, found: _Found, sign: float, left: _Factor, right: _Factor) -> None:
         """Equation (Q5): three indices of Ω meet `W`, and one meets λ2."""
-        c, d, nu, eta = left.c, right.c, self.orbitals.nu, self.orbitals.eta
-        g = Intermediate(self.orbitals.ranges)
+        c, d, g = left.c, right.c, Intermediate(self.orbitals.ranges)
 
         g["pqru"] += (2 * d["srqp"] - d["srpq"]) * left.field["su"]
         g["pqru"] += d["sypq"] * left.singlet["rsyu"]
@@ -77,13 +104,9 @@ class Quadratic:
         g["qpru"] -= 0.5 * singlet
         g["qpru"] += c["yrps"] * (right.singlet["sqyu"] - 0.5 * right.ring["sqyu"])
         g["qpru"] -= d["srpw"] * (left.ladder["qswu"] + 0.5 * left.ladder["qsuw"])
+        found.three["pqru"] += sign * g["pqru"]
 
-        up = eta["a"] @ eta["b"] @ nu["i"] + nu["a"] @ nu["b"] @ eta["i"]
-        down = eta["i"] @ eta["j"] @ nu["a"] + nu["i"] @ nu["j"] @ eta["a"]
-        self.out.t2["abiu"] += sign * (up * g["abiu"])
-        self.out.t2["auij"] -= sign * (down * g["ijau"])
-
-    def _third_cumulant(self, sign: float, left: _Factor, right: _Factor) -> None:
+    def _third_cumulant(self, found: _Found, sign: float, left: _Factor, right: _Factor) -> None:
         """Equations (Q6) and (Q7): one factor gives λ3 three of its indices."""
         c, d, ranges = left.c, right.c, self.orbitals.ranges
         i_c, i_d = left.three, right.three
@@ -94,55 +117,45 @@ class Quadratic:
         self.out.t1["au"] += single["au"]
         self.out.t1["ui"] -= single["iu"]
 
-        self._add_ladder(sign * (d["sypq"] * i_c["syuw"]))
+        found.ladder["pquw"] += sign * (d["sypq"] * i_c["syuw"])
 
         singlet = right.parity * ((2 * c["iyas"] - c["yias"]) * i_d["swyu"])
         singlet += (2 * d["siya"] - d["siay"]) * i_c["suyw"]
         triplet = right.parity * (c["yias"] * (i_d["swuy"] + 0.5 * i_d["swyu"]))
         triplet += d["siay"] * (i_c["suwy"] + 0.5 * i_c["suyw"])
-        self._add_ring(sign * singlet, sign * triplet)
-
-    def _add_ladder(self, z: Sum) -> None:
-        """`z[p,q,u,w]`, in which both upper or both lower indices of Ω have met `W`."""
-        nu, eta = self.orbitals.nu, self.orbitals.eta
-        g = Intermediate(self.orbitals.ranges, "pquw", z)
-        self.out.t2["abuw"] += (eta["a"] - nu["b"]) * g["abuw"]
-        self.out.t2["uwij"] += (nu["i"] - eta["j"]) * g["ijuw"]
-
-    def _add_ring(self, singlet: Sum, triplet: Sum) -> None:
-        """`[a,i,u,w]`, in which an upper and a lower index of Ω have met `W`."""
-        gap = self.orbitals.nu["i"] - self.orbitals.nu["a"]
-        self.out.t2["auiw"] += gap * singlet
-        self.out.t2["auwi"] -= gap * (0.5 * singlet + triplet)
+        found.singlet += sign * singlet
+        found.triplet += sign * triplet
 
     # Each factor gives λ3 two indices. The pairs are A of the left, B of the right and C of Ω.
 
     def large_terms(self, v: TwoBody, tiling: Tiling) -> None:
         """The terms that cost a⁶ for each pair of orbitals, tile by tile."""
-        o, a = self.orbitals, self.a.c
-        self._ladders(-1.0, a, v, o.all, o.all, tiling)
+        o, a, found = self.orbitals, self.a.c, _Found(self.out)
+        found.ladder["pquw"] -= self._ladders(a, v, o.all, o.all, tiling)
         # Both boxes hold the all-active part of `a`, which is zero.
-        self._ladders(1.0, v, a, o.holes, o.particles, tiling)
-        self._ladders(1.0, v, a, o.particles, o.holes, tiling)
+        found.ladder["pquw"] += self._ladders(v, a, o.holes, o.particles, tiling)
+        found.ladder["pquw"] += self._ladders(v, a, o.particles, o.holes, tiling)
         if o.active.size**6 < _TILE_ELEMENTS * o.order / 8:
-            self._rings(v, o.particles, o.holes, tiling)
+            self._rings(found, v, o.particles, o.holes, tiling)
         else:  # leaving out the all-active part of the result is worth a second set of products
-            self._rings(v, o.virtual, o.holes, tiling)
-            self._rings(v, o.active, o.core, tiling)
+            self._rings(found, v, o.virtual, o.holes, tiling)
+            self._rings(found, v, o.active, o.core, tiling)
+        found.deliver()
 
-    def _ladders(
-        self, sign: float, c: TwoBody, d: TwoBody, inner: Space, outer: Space, tiling: Tiling
-    ) -> None:
+    def _ladders(self, c: TwoBody, d: TwoBody, inner: Space, outer: Space, tiling: Tiling) -> Sum:
         """Equation (Q8), for the part of `d` with `s` in `inner` and `q` in `outer`."""
-        third, pairs = self.third, tuples(self._pair)
-        left = fused(sign * c["xyps"].within(s=inner), "psxy", self._pair, "A")
+        third, pairs, z = self.third, tuples(self._pair), Sum()
+        left = fused(c["xyps"].within(s=inner), "psxy", self._pair, "A")
         forms = stacked([third["direct", "ABC"], third["exchange", "ABC"]], "B", pairs)
         for tile, owner in self._tiles(outer, inner, tiling):
             spins = (d[labels].within(s=inner, q=tile) for labels in ("sxqy", "sxyq"))
             right = stacked([fused(x, "sqxy", self._pair, "B", owner) for x in spins], "B", pairs)
-            self._add_ladder(unfused(left * (right * forms), "pqC", self._pair, "uw"))
+            z += unfused(left * (right * forms), "pqC", self._pair, "uw")
+        return z
 
-    def _rings(self, v: TwoBody, particles: Space, holes: Space, tiling: Tiling) -> None:
+    def _rings(
+        self, found: _Found, v: TwoBody, particles: Space, holes: Space, tiling: Tiling
+    ) -> None:
         """Equation (Q9). A stack holds a factor of `F(v, a)` and that of `F(a, v)`."""
         third, a = self.third, self.a.c
         lefts, rights = ((1.0, v), (-1.0, a)), (a, v)
@@ -168,7 +181,8 @@ class Quadratic:
             triplet += (c_singlet * d_triplet) * third["stt", "ABC"]
             triplet += triplets * third["ttt", "ABC"] + direct
             triplet += 2 * (pairs * third["exchange", "ACB"])
-            self._add_ring(*(unfused(z, "aiC", self._pair, "uw") for z in (singlet, 0.5 * triplet)))
+            found.singlet += unfused(singlet, "aiC", self._pair, "uw")
+            found.triplet += unfused(0.5 * triplet, "aiC", self._pair, "uw")
 
     def _tiles(
         self, first: Space, second: Space, tiling: Tiling
