@@ -15,7 +15,9 @@ from ctgpu._cli.request import Given
 from ctgpu._cli.terminal import Terminal
 from ctgpu._driver import ranks
 from ctgpu._driver.each import is_each
-from ctgpu._errors import InputError
+from ctgpu._errors import InputError, warn
+from ctgpu._molecule.mole import expect_irrep, expected_irrep
+from ctgpu._molecule.partition import file_changes_irrep
 from ctgpu._scan.identity import identity_of
 from ctgpu._structure.displacements import point_group
 from ctgpu._structure.effort import Effort
@@ -57,8 +59,8 @@ class StructureJob:
             raise InputError(f"a structure needs atoms, and {path} is {kind}")
         request.check_backend(given)
         terminal.status(f"Reading {path}" + " and running the SCF" * (kind == inputs.XYZ))
-        self._source = source = inputs.load(path, kind, {"casscf": True} | given, self.options)
-        self.spaces = Spaces(source.start, source.recipe, self.options, kind != inputs.XYZ)
+        source = inputs.load(path, kind, {"casscf": True} | given, self.options)
+        self._take(source, kind)
         self.mol = source.start.mf.mol
         self.spaces.frozen()
         if self.mol.natm < 2 or not self.mol.atom_charges().all():
@@ -66,6 +68,10 @@ class StructureJob:
         self.identity = identity_of([self.mol], None, source.recipe, self.options)
         obstacle = why_differences(self._like_reference(), self.options, self._differences)
         self.effort = Effort.at(self.mol, point_group(self.mol), obstacle)
+
+    def _take(self, source: inputs.Input, kind: str) -> None:
+        self._source = source
+        self.spaces = Spaces(source.start, source.recipe, self.options, kind != inputs.XYZ)
 
     def _like_reference(self) -> Any:
         """An object of the reference's kind that has not been run."""
@@ -88,7 +94,20 @@ class StructureJob:
         if not self._given.get("overwrite"):
             with replaceable():
                 journal.take(self.on_first(journal.read))
+        if not journal.reads_irrep:
+            self._keep_state(path)
         return journal
+
+    def _keep_state(self, path: Path) -> None:
+        """Go on in the state that the saved steps are of."""
+        recipe = self._source.recipe
+        if file_changes_irrep(self.mol, recipe):
+            warn(
+                f"{path} is from a ctgpu that ignored irrep= in an XYZ file, so the job keeps the "
+                f"irrep of its SCF; for a state in {expected_irrep(self.mol)}, add --overwrite"
+            )
+            expect_irrep(self.mol, None)
+            self._take(inputs.Fresh(self.mol, recipe), inputs.XYZ)
 
     def surface(self, journal: Journal) -> Surface:
         """Converge the reference, and see that the journal is of it."""

@@ -42,7 +42,7 @@ def estimate_shape(
     kept = natural.likely_counts(orbitals, electrons, options.natural_virtuals)
     shape = shape_of(Orbitals(n_core, n_active, kept), options, n_fitting)
     found = Estimate.of(cheapest_fit(shape, resources), name, work)
-    least = natural.least_memory(orbitals, n_fitting, orbitals.all.size) + resources.workspace
+    least = natural.least_memory(orbitals, n_fitting, resources)
     remark = (
         f"Only the solve can tell how many natural virtual orbitals it keeps. These figures assume "
         f"{sum(kept)} of {sum(n_virtual)}.\nFinding them takes at least {least / 1e6:.0f} MB."

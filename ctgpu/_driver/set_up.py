@@ -69,7 +69,7 @@ def set_up(problem: Problem, options: Options, machine: Machine, log: Log, shelf
         fewest = Orbitals(problem.n_core, problem.n_active, [min(n, 1) for n in problem.n_virtual])
         if any(team.gather(economy.is_hopeless(replace(shape, orbitals=fewest), resources))):
             planned(replace(shape, orbitals=fewest))
-        finding = natural.least_memory(orbitals, n_fitting, resources.n_basis) + resources.workspace
+        finding = natural.least_memory(orbitals, n_fitting, resources)
         with team.together():
             _require_room(finding, n_fitting, resources)
         room = resources.device - resources.workspace

@@ -12,6 +12,7 @@ from ctgpu._engine.tensors import Record, Tensor
 from ctgpu._engine.terms import Sum
 from ctgpu._equations import integrals
 from ctgpu._equations.active_parts import ActiveParts
+from ctgpu._equations.budget import Resources
 from ctgpu._equations.perturbation import TILE_COPIES, Exchange, SecondOrder, tiles_of
 from ctgpu._equations.sources import BlockSource, Factors, OnDevice, OnHost, PairList
 from ctgpu._reference.eri import on_device
@@ -26,8 +27,13 @@ _KEPT_PER_ELECTRON = 5.3
 """At a threshold of 1e-4, as for benzene in cc-pVTZ. Water keeps 4, and larger bases a few more."""
 
 
-def least_memory(orbitals: Orbitals, n_fitting: int, n_basis: int) -> int:
+def least_memory(orbitals: Orbitals, n_fitting: int, resources: Resources) -> int:
     """The bytes that the pass over the whole basis takes in its smallest tiles."""
+    n_basis = max(resources.n_basis, orbitals.all.size)
+    return _smallest_tiles(orbitals, n_fitting, n_basis) + resources.workspace
+
+
+def _smallest_tiles(orbitals: Orbitals, n_fitting: int, n_basis: int) -> int:
     o, n = orbitals.holes.size, orbitals.all.size
     source = 3 * n_fitting * o * n if n_fitting else n * n_basis**2
     return 8 * (source + (4 * o**3 * n + TILE_COPIES * o * o * n) // orbitals.order)
@@ -49,7 +55,7 @@ class NaturalVirtuals:
         if isinstance(whole.integrals, FittedIntegrals):
             whole = replace(whole, integrals=whole.integrals.read_twice())
         room = min(machine.team.gather(room))
-        self._room = (room - least_memory(orbitals, whole.integrals.n_fitting, 0)) / 2
+        self._room = (room - _smallest_tiles(orbitals, whole.integrals.n_fitting, 0)) / 2
         tiles = tiles_of(orbitals, self._room, machine.team.size)
         with machine.clock("integrals"):
             operator, exchange = _whole_integrals(active, whole, tiles, room / 2)

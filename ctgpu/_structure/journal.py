@@ -36,6 +36,8 @@ class Journal(Ledger):
         super().__init__()
         self.path, self._identity, self._writes = path, identity, writes
         self.visits: list[Visit] = []
+        self.reads_irrep = True
+        """False for one that was begun when the irrep in an XYZ file did not choose the state."""
         self._reference: dict[str, Any] | None = None
         self._saver = Saver()
 
@@ -49,6 +51,7 @@ class Journal(Ledger):
             content = {
                 "identity": self._identity,
                 "reference": self._reference,
+                "reads_irrep": self.reads_irrep,
                 "steps": [[np.asarray(x).tolist() for x in visit] for visit in self.visits],
                 "energies": self.energies,
                 "slopes": self.slopes,
@@ -66,6 +69,7 @@ class Journal(Ledger):
                 "visits": [Visit(np.array(x), e, np.array(g)) for x, e, g in saved["steps"]],
                 "energies": dict(saved["energies"]),
                 "slopes": dict(saved.get("slopes", {})),
+                "reads_irrep": bool(saved.get("reads_irrep")),
                 "_reference": saved.get("reference"),
             }
 

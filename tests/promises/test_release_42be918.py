@@ -5,6 +5,7 @@ lih-opt.json, lih-opt.xyz: `OPTIMIZE` with `--max-cycles 1`.
 structure.json: the output of `OPTIMIZE` with `--frequencies`.
 states.h5, scan.json: the checkpoint and the output of `SCAN`.
 irrep.h5, irrep.csv: `H2_SCAN` with `irrep=B1u` in its file, stopped after the first point.
+h2-opt.json, h2-opt.xyz: `H2_OPTIMIZE` with `irrep=B1u` in its file, and `--max-cycles 1`.
 nuclei.h5: a scan of H2 with Gaussian nuclei.
 result.json: the output of `EACH` with `--conv-tol 1e-8`.
 """
@@ -34,6 +35,8 @@ SHA256 = {
     "each.root0.h5": "4c67c9ffcc9778b4f8275d452b2e134e606bc383479b5738c2569ba103b360eb",
     "each.root1.h5": "b5846a2d334a994c1a73d5034c7588b8325535458c126fde82d021ee50635e0a",
     "figures.json": "ea7af0251528e68f727f954f5e89c482addfbfc87d94cb7ff64a32043c970adb",
+    "h2-opt.json": "a07442c950e543a1f0e0ad9b22ce488fb0ea2b4991b1b284a6f770586685b22c",
+    "h2-opt.xyz": "2d496d08bed034e5fc8bd37b291aaf4de901e58dd21a9d2ce679a30e4e825c19",
     "irrep.csv": "4bd735084745b396bf83e683310f359910eaa95de358b041a0f832c98498e877",
     "irrep.h5": "8dc2f311d914431f21b2c8e74f566d74ff82df8c13c20ab243bad861626d6c53",
     "lih-opt.json": "d4bf4630c809ce1f8152ca15d08595dd201271d274f5e6a5ed92ad5adc76900c",
@@ -46,6 +49,7 @@ SHA256 = {
     "structure.json": "5b7991ed19e8ddbfc10998706519282887c1d3cfb56e05e5b8de3986c1b33968",
 }
 H2_SCAN = "scan h2.xyz -b 6-31g --cas 2 2 --distances 0.7,0.8 -o irrep --plot irrep.svg"
+H2_OPTIMIZE = "optimize h2.xyz -b 6-31g --cas 2 2"
 H2_ENERGIES = [-1.15031561, -1.15016837]
 QUICK = {"methods", "roots"}
 
@@ -128,6 +132,20 @@ def test_a_scan_whose_file_names_an_irrep_resumes_in_its_own_state(irrep):
         assert [x["e_tot"] for x in new["points"]] == pytest.approx(H2_ENERGIES, abs=WITH_CASSCF)
         assert round(new["points"][0]["seconds"], 2) == 0.46
         assert any("ignored irrep=" in text for text in new["warnings"]) == (irrep == "B1u")
+
+
+@pytest.mark.thorough
+def test_an_optimisation_whose_file_names_an_irrep_resumes_in_its_own_state():
+    Path("h2.xyz").write_text("2\nirrep=B1u\nH 0 0 0\nH 0 0 0.9\n")
+    for name in ("h2-opt.json", "h2-opt.xyz"):
+        shutil.copy(FOLDER / name, ".")
+    program.printed(f"{H2_OPTIMIZE} --max-cycles 2", 3)
+    new = program.printed(H2_OPTIMIZE)  # from the files that today's code has saved
+    assert new["energies"][:2] == [energy for _, energy, _ in stored("h2-opt.json")["steps"]]
+    assert new["e_tot"] == pytest.approx(-1.15184915, abs=WITH_CASSCF)
+    assert any("ignored irrep=" in text for text in new["warnings"])
+    afresh = program.printed(f"{H2_OPTIMIZE} --overwrite --max-cycles 1", 3)
+    assert afresh["reference"]["state_symmetry"] == "B1u"
 
 
 def test_a_table_is_replaced_only_if_its_state_is_the_one_that_the_file_names():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from math import comb
 from typing import Any
 
@@ -87,8 +88,7 @@ class Sector:
         self._alpha, self._beta = (_Excitations(orbsym, count) for count in n_electrons)
         self._same_spin = [each.hamiltonian(h1, eri) for each in (self._alpha, self._beta)]
         self.mask = determinant_irreps(orbsym, n_electrons) == irrep
-        self._raising = _raising(n, *n_electrons, self.mask)
-        self._projection = (n_electrons[0] - n_electrons[1]) / 2
+        self._n, self._electrons = n, n_electrons
         eightfold = np.ascontiguousarray(eri + eri.swapaxes(2, 3)) / 2
         diagonal = direct_spin1.make_hdiag(np.ascontiguousarray(h1), eightfold, n, n_electrons)
         self.diagonal = diagonal.reshape(self.mask.shape)[self.mask]
@@ -112,9 +112,13 @@ class Sector:
             image[bra] += (self._beta.combine(row, irrep) @ (ci[ket].T * sign)).T
         return image[self.mask]
 
+    @cached_property
+    def _raising(self) -> Any:
+        return _raising(self._n, *self._electrons, self.mask)
+
     def spin_square(self, vector: Real) -> Real:
         """`S² = S₋S₊ + Sz(Sz + 1)` on a vector, or on the columns of a matrix."""
-        m = self._projection
+        m = (self._electrons[0] - self._electrons[1]) / 2
         return self._raising.T @ (self._raising @ vector) + m * (m + 1) * vector
 
     def project(self, vector: Real) -> Real:

@@ -152,8 +152,7 @@ class Direct:
         tables = gto.moleintor.make_cintopt(mol._atm, mol._bas, mol._env, engine)
         half = np.zeros((vectors.shape[1],) * 2)
         for i, (start, stop) in enumerate(pairwise(starts) if n else ()):
-            kets = vectors[: stop * (stop + 1) // 2].copy()
-            kets[start * (start + 1) // 2 :] /= 2  # these meet the shell's pairs in both orders
+            kets, own = vectors[: stop * (stop + 1) // 2], start * (start + 1) // 2
             count = min(-(-(stop - start) * stop * len(kets) // _BLOCK), i + 1)
             for first, last in pairwise((i + 1) * k // count for k in range(count + 1)):
                 shells = (i, i + 1, first, last, 0, i + 1, 0, i + 1)
@@ -162,6 +161,7 @@ class Direct:
                 )
                 mu, nu = np.mgrid[start:stop, starts[first] : starts[last]].reshape(2, -1)
                 bras = vectors[pair(mu, nu)] * (mu >= nu)[:, None]
+                block[..., own:] /= 2  # the shell's own pairs meet each other in both orders
                 half += bras.T @ (block.reshape(len(mu), -1) @ kets)
         return _split(half + half.T, n)[0], np.zeros((len(probes),) * 2)
 
