@@ -5,7 +5,7 @@ Each result is stored as it comes, so the command can be interrupted and started
 
 from __future__ import annotations
 
-from bench.accuracy import benchmarks, comparison, convergence, dipoles, ground, lean, states
+from bench.accuracy import benchmarks, comparison, convergence, dipoles, fade, ground, lean, states
 from bench.curves import pages
 from bench.curves.store import command_line
 
@@ -14,6 +14,7 @@ PARTS = {
     "overview": (_ACCURACY, comparison.overview),
     "worse": (_ACCURACY, comparison.worse),
     "presets": (_ACCURACY, comparison.presets),
+    "fade": (_ACCURACY, fade.third_differences),
     "shares": (_ACCURACY, comparison.shares),
     "fci": (_ACCURACY, ground.methods),
     "curves": (_ACCURACY, benchmarks.curves),

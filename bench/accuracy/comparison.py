@@ -146,8 +146,9 @@ def presets(store: Store, docs: Path) -> str:
     )
     jkfit = ('`"quick"` in cc-pVTZ-JKFIT', "JKFIT", "quick")
     rows = []
-    for group, more in ((work.reactions(store), [jkfit]), (work.excitations(store), [])):
-        for label, method, before in (*steps, *more):
+    for make in (work.reactions, work.barriers, work.excitations):
+        group = make(store)
+        for label, method, before in (*steps, *[jkfit] * (make is work.reactions)):
             if _complete(store, group, (before, method)):
                 both = (errors(store, group, method, against) for against in (before, None))
                 cells = (_summary(found, group.unit) for found in both)
