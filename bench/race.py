@@ -159,9 +159,12 @@ class Race:
     def _timed(
         self, name: str, run: Callable[[Setting], Record], settings: list[Setting]
     ) -> Record:
+        def steady(setting: Setting) -> Record:
+            return timing.undisturbed(partial(run, setting))
+
         if CASES[name].long:
-            return timing.measure(run, settings[:1], 1, self.budget)
-        return timing.measure(run, settings, self.repeats, self.budget)
+            return timing.measure(steady, settings[:1], 1, self.budget)
+        return timing.measure(steady, settings, self.repeats, self.budget)
 
     def _same_casscf(self, name: str, record: Record, tolerance: float) -> Record:
         if not isinstance(CASES[name].source, Recipe):

@@ -13,8 +13,10 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from math import inf
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 from unittest.mock import patch
 
@@ -23,12 +25,13 @@ from bench.curves import pages
 from bench.molecules import OUT, build
 from bench.race import ROOT, code_digest
 from bench.targets import added_bytes
-from bench.timing import ALL_CORES, run_worker
+from bench.timing import ALL_CORES, run_worker, undisturbed
 from ctgpu._driver.dry_run import estimate
 from ctgpu._equations.precision import DOUBLE, Precision
 from ctgpu._solver.newton import DEEP
 
 PAGE = Path(__file__).parents[1] / "docs" / "validation" / "performance.md"
+_MOST_RUNS = 7
 _CHOSEN = Precision.chosen
 
 
@@ -48,7 +51,7 @@ def _double_integrals(*given: Any, **named: Any) -> Precision:
 
 _QUICK, _P = {"preset": "quick"}, "_equations.precision."
 RULES = {
-    "a guessed last product": Rule("feo", {"_solver.gmres._STEADY": 0}, _QUICK),
+    "a guessed last product": Rule("benzene-tz-c1", {"_solver.gmres._STEADY": 0}, _QUICK),
     "rare garbage collection": Rule("n2", {"_driver.collector._RARELY": 0}),
     "late terms from the step before": Rule("benzene-c1", {"_solver.newton._LENDING_RATE": inf}),
     "single precision for small terms": Rule("benzene", {_P + "ROUNDING": inf}, {"conv_tol": 9e-6}),
@@ -56,13 +59,16 @@ RULES = {
     "single precision for fitted integrals": Rule(
         "benzene-tz", {_P + "Precision.chosen": _double_integrals}, _QUICK
     ),
-    "single precision for large overlaps": Rule("h16", {_P + "_LARGE": inf}),
-    "the preconditioner in windows": Rule("h16", {"_equations.directions._WINDOW": 10**9}),
+    "single precision for large overlaps": Rule("h20", {_P + "_LARGE": inf}),
+    "the preconditioner in windows": Rule("h20", {"_equations.directions._WINDOW": 10**9}),
     "no room for dropped directions": Rule(
         "feo-c1", {"_equations.directions._WORTH_TRIMMING": inf}
     ),
     "fitted blocks are kept": Rule("benzene-tz", {"_equations.budget._LEAN_SHARE": 0}, _QUICK),
-    "second order in tiles": Rule("benzene-qz", {"_equations.perturbation._TILE": inf}, _QUICK),
+    "second order in tiles": Rule("benzene-5z-c1", {"_equations.perturbation._TILE": inf}, _QUICK),
+    "factors through the point group": Rule(
+        "benzene-5z", {"_reference.eri.three_index._SPARSE": inf}, _QUICK
+    ),
     "exact integrals in single precision only": Rule(
         "benzene-c1", {_P + "Precision.short_of_memory": lambda self: self}, tightest=True
     ),
@@ -88,24 +94,29 @@ def _once(rule: Rule, off: str | None) -> tuple[float, int, float]:
     """Seconds, bytes and the energy."""
     options = {"backend": "numpy", **rule.options}
     if not rule.tightest:
-        record = run_worker("ctgpu", rule.case, ALL_CORES, without=off, **options)
+        run = partial(run_worker, "ctgpu", rule.case, ALL_CORES, without=off, **options)
+        record = undisturbed(run)
         return record["seconds"], added_bytes(record), record["energy"]
     mc, frozen = build(CASES[rule.case].source)
     with without(off):
         return 1.0, estimate(mc, frozen=frozen, max_memory=1, **options).peak_bytes, 0.0
 
 
-def savings(name: str, repeats: int) -> tuple[float, float, float]:
+def savings(name: str, budget: float) -> tuple[float, float, float]:
     """The shares of the time and the memory that a rule saves, and its change of the energy."""
-    rule = RULES[name]
-    runs = [[_once(rule, x) for x in (name, None)] for _ in range(1 if rule.tightest else repeats)]
+    rule, start = RULES[name], perf_counter()
+    runs = [[_once(rule, x) for x in (name, None)]]
+    while not rule.tightest and len(runs) < _MOST_RUNS and perf_counter() - start < budget:
+        runs.append([_once(rule, x) for x in (name, None)])
     off, on = (min(each) for each in zip(*runs, strict=True))
     return 1 - on[0] / off[0], 1 - on[1] / off[1], abs(on[2] - off[2])
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m bench.rules", description=__doc__)
-    parser.add_argument("--repeats", type=int, default=3, help="the quickest of these counts")
+    parser.add_argument(
+        "--budget", type=float, default=45, help="seconds in which a rule is repeated"
+    )
     parser.add_argument("--fresh", nargs="*", choices=RULES, help="time these again, or all")
     given, rows, passed = parser.parse_args(), [], True
     path = OUT / f"rules-{code_digest(ROOT)}.json"
@@ -113,7 +124,7 @@ def main() -> int:
     OUT.mkdir(exist_ok=True)
     for name, rule in RULES.items():
         if name not in known or name in (given.fresh or ()):
-            known[name] = savings(name, given.repeats)
+            known[name] = savings(name, given.budget)
             path.write_text(json.dumps(known))
         time, memory, change = known[name]
         passed &= max(time, memory) >= 0.1 and change <= 1e-7

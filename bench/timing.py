@@ -12,6 +12,7 @@ from statistics import median_high
 from time import perf_counter
 from typing import Any
 
+import psutil
 from numpy._core._multiarray_umath import __cpu_features__ as cpu_features
 
 Record = dict[str, Any]
@@ -19,6 +20,7 @@ Setting = dict[str, str]
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 ALL_CORES = {"OMP_NUM_THREADS": str(CORES), "OPENBLAS_NUM_THREADS": str(CORES)}
+_STOLEN, _TRIES = 0.05, 3
 
 
 class RunError(RuntimeError):
@@ -55,6 +57,16 @@ def run_worker(
         lines = done.stderr.strip().splitlines()
         raise RunError(lines[-1] if lines else f"exit status {done.returncode}")
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def undisturbed(run: Callable[[], Record]) -> Record:
+    """Run again, up to twice, if a virtual machine's host took over 5 % of the cores' time."""
+    records: list[Record] = []
+    while len(records) < _TRIES and all(record["stolen"] > _STOLEN for record in records):
+        before, record, after = psutil.cpu_times(), run(), psutil.cpu_times()
+        stolen = getattr(after, "steal", 0) - getattr(before, "steal", 0)
+        records.append(record | {"stolen": stolen / max(sum(after) - sum(before), 1)})
+    return min(records, key=lambda record: record["stolen"])
 
 
 def kernels() -> list[Setting]:
