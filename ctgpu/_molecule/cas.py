@@ -202,9 +202,10 @@ def _solve(
                 return mc
             break
     fault = "did not reach a state of pure spin" if np.all(mc.converged) else "did not converge"
-    raise ConvergenceError(
-        f"the {'CASSCF' if optimise else 'CASCI'} {fault}; try other active orbitals"
-    )
+    cure = "try other active orbitals"
+    if mc.mol.symmetry and not mixture and start.irrep is not None:
+        cure += f", or another `state_symmetry` than {irrep_names(mc.mol)[start.irrep]}"
+    raise ConvergenceError(f"the {'CASSCF' if optimise else 'CASCI'} {fault}; {cure}")
 
 
 def count_states(start: Start, spin: int | None = None) -> int:

@@ -187,6 +187,12 @@ def with_symmetry(mol: gto.Mole, symmetry: bool | str) -> gto.Mole:
             if mol.groupname in ABELIAN_SUBGROUP:
                 mol.symmetry_subgroup = ABELIAN_SUBGROUP[mol.groupname]
                 _rebuild(mol)
+        except (IndexError, ValueError):  # PySCF has found the group, but cannot pair the atoms
+            if isinstance(symmetry, str):
+                raise InputError(
+                    f"the geometry has {symmetry} symmetry only roughly; give its coordinates with "
+                    "more decimals, or along the axes"
+                ) from None
         except (PointGroupSymmetryError, KeyError):
             if isinstance(symmetry, str):
                 raise InputError(

@@ -73,6 +73,10 @@ class PointGroup:
     def _inverse(self) -> Real:
         return np.asarray(np.linalg.inv(self.functions), dtype=np.float64)
 
+    def irreps_of(self, orbitals: Real) -> Index:
+        """For each orbital, the irrep of its largest part."""
+        return self.irreps[np.abs(self._inverse @ orbitals).argmax(axis=0)]
+
     def matrix(self, operation: int) -> Real:
         """The operation, acting on columns of coefficients in the source's basis."""
         return (self.functions * (1 - 2 * parity(self.irreps, operation))) @ self._inverse

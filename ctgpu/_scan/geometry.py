@@ -150,7 +150,7 @@ def _in_common_group(molecules: list[gto.Mole]) -> list[gto.Mole]:
                 )
                 mol.irrep_name = [symm.irrep_id2name(group, irrep) for irrep in mol.irrep_id]
                 mol.groupname, mol._symm_axes = group, axes
-        except PointGroupSymmetryError:
+        except (PointGroupSymmetryError, IndexError, ValueError):
             pass
         else:
             return molecules

@@ -137,3 +137,16 @@ def test_degenerate_natural_orbitals_stay_within_irreps():
     problem = prepare(mc)
     assert sorted(problem.n_active) == [0, 0, 1, 1, 1, 1, 1, 1]
     check_cas(problem, mc)
+
+
+@pytest.mark.parametrize("active", [False, True])
+def test_a_group_that_rounded_coordinates_hold_only_roughly(active):
+    atoms = "O .066350 -.090079 .034241; H -.509370 .452068 .573748; H -.022566 .270104 -.848260"
+    mf = hartree_fock(atoms, "cc-pvdz", symmetry=True)
+    source = mcscf.CASCI(mf, 4, 4).run() if active else mf
+    before, metric = source.mo_coeff.copy(), mf.get_ovlp()
+    assert np.abs(before.T @ metric @ before - np.eye(24)).max() > 1e-6
+    problem = prepare(source)
+    assert len(problem.irrep_names) == 4 and np.array_equal(source.mo_coeff, before)
+    assert problem.orbitals.T @ metric @ problem.orbitals == pytest.approx(np.eye(24), abs=1e-12)
+    assert problem.e_ref == pytest.approx(source.e_tot, abs=1e-9)

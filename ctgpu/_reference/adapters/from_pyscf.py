@@ -13,8 +13,9 @@ from pyscf.mcscf.df import _DFCAS
 from pyscf.scf import hf, uhf
 from pyscf.soscf.newton_ah import _CIAH_SOSCF
 from pyscf.symm.param import IRREP_ID_TABLE
+from scipy.linalg import solve_triangular
 
-from ctgpu._arrays import Real
+from ctgpu._arrays import Index, Real
 from ctgpu._errors import InputError, warn
 from ctgpu._reference import checks
 from ctgpu._reference.adapters.gpu import as_pyscf
@@ -27,6 +28,7 @@ from ctgpu._reference.symmetry import ABELIAN_SUBGROUP, PointGroup
 
 LOOSE = 1e-6
 """An energy threshold above this leaves errors of about its square root in the wavefunction."""
+_ORTHONORMAL, _FAR_OFF = 1e-6, 1e-2
 
 _MISMATCH = (
     "Run kernel() again if the orbitals, the CI vector or the molecule changed after it. "
@@ -37,6 +39,9 @@ _MIXED_FIT = (
     "Its SCF is density-fitted and it is not, so its energy mixes fitted and exact integrals; "
     "PySCF's newton() drops the fitting. Use mcscf.CASSCF(mf, ...).newton().density_fit(), or "
     "leave newton() out."
+)
+_OTHER_BASIS = (
+    "If the molecule has changed, run kernel() again; a model Hamiltonian must override get_ovlp."
 )
 _ROUNDED = (
     "If the orbitals were read from a file with few decimals, replace them by "
@@ -58,14 +63,9 @@ def pyscf_source(method: Any, root: int | None) -> RawReference:
     n = len(orbitals)
     hcore = checks.symmetric_matrix("get_hcore()", method.get_hcore(), n)
     metric = checks.symmetric_matrix("get_ovlp()", mf.get_ovlp(), n)
-    error = checks.largest(orbitals.T @ metric @ orbitals - np.eye(orbitals.shape[1]))
-    if error > 1e-6:
-        cure = (
-            "If the molecule has changed, run kernel() again; a model Hamiltonian must override "
-            "get_ovlp."
-        )
-        cure = _ROUNDED if error < 1e-2 else cure
-        raise InputError(f"mo_coeff is not orthonormal (off by {error:.1e}). {cure}")
+    mol = _with_basis(mf.mol) if mf.mol.natm and mf.mol.nao == n else None
+    group, overlaps = _point_group(mol), orbitals.T @ metric @ orbitals
+    error = _orthonormality_error(orbitals, overlaps, group)
     hint = _ROUNDED if error > 1e-8 else _MISMATCH
     if is_cas and isinstance(mf, _DFHF) and mf.with_df and not isinstance(method, _DFCAS):
         hint = _MIXED_FIT
@@ -88,8 +88,9 @@ def pyscf_source(method: Any, root: int | None) -> RawReference:
         core, active = np.flatnonzero(whole == 2), np.flatnonzero(whole == 1)
         solution = ActiveSolution(CIStates.determinant((len(active), 0)), float(mf.e_tot))
     _warn_if_loose(method, mf)
+    if checks.largest(overlaps - np.eye(len(overlaps))) > _ORTHONORMAL:
+        orbitals = _orthonormalised(orbitals, overlaps, np.concatenate([core, active]))
 
-    mol = _with_basis(mf.mol) if mf.mol.natm and mf.mol.nao == n else None
     repulsion = _repulsion(method, mf, mol, n)
     if mol is not None and np.allclose(metric, mol.intor_symmetric("int1e_ovlp")):  # not a model
         _warn_if_stale(mol, repulsion)
@@ -107,9 +108,34 @@ def pyscf_source(method: Any, root: int | None) -> RawReference:
         approximate=solution.approximate,
         penalty=solution.penalty,
         mismatch_hint=hint,
-        group=_point_group(mol),
+        group=group,
         mol=mol,
     )
+
+
+def _orthonormality_error(orbitals: Real, overlaps: Real, group: PointGroup | None) -> float:
+    """Refuses a large one, unless it is between irreps, and so comes from the geometry.
+
+    PySCF finds a group in coordinates that hold it to only 1e-5 bohr, and then never sees
+    that orbitals of different irreps overlap.
+    """
+    errors = overlaps - np.eye(len(overlaps))
+    error = checks.largest(errors)
+    if group is not None and _ORTHONORMAL < error < _FAR_OFF:
+        irreps = group.irreps_of(orbitals)
+        error = checks.largest(errors[irreps[:, None] == irreps])
+    if error > _ORTHONORMAL:
+        cure = _ROUNDED if error < _FAR_OFF else _OTHER_BASIS
+        raise InputError(f"mo_coeff is not orthonormal (off by {error:.1e}). {cure}")
+    return error
+
+
+def _orthonormalised(orbitals: Real, overlaps: Real, first: Index) -> Real:
+    """By Gram and Schmidt, with some orbitals `first`, so that their spans stay as they are."""
+    order = np.concatenate([first, np.setdiff1d(np.arange(len(overlaps)), first)])
+    lower = np.linalg.cholesky(overlaps[np.ix_(order, order)])
+    turned: Real = solve_triangular(lower, orbitals[:, order].T, lower=True)
+    return turned.T[:, np.argsort(order)]
 
 
 def _has_no_state(method: Any) -> bool:
