@@ -54,7 +54,6 @@ def _iron(r: float, high_spin: bool) -> Case:
     return Case(title, recipe, _PRESETS, ("CASPT2",), long=True, gigabytes=16)
 
 
-_5Z = replace(benzene_recipe("cc-pv5z", density_fit=True), conv_tol=1e-7)
 CASES = {
     "n2": Case(
         "N2/cc-pVTZ",
@@ -96,7 +95,7 @@ CASES = {
     ),
     "benzene-5z": Case(
         "benzene/cc-pV5Z, fitted",
-        _5Z,
+        replace(benzene_recipe("cc-pv5z", density_fit=True), conv_tol=1e-7),
         _PRESETS,
         long=True,
         gigabytes=16,
@@ -112,7 +111,11 @@ CASES = {
         for z in "tq5"
     },
     "feo-c1": Case("FeO, no symmetry", replace(feo_recipe(1.65), symmetry=False), ()),
-    "benzene-5z-c1": Case("benzene/cc-pV5Z, fitted, no symmetry", replace(_5Z, symmetry=False), ()),
+    "benzene-qz-c1": Case(
+        "benzene/cc-pVQZ, fitted, no symmetry",
+        benzene_recipe("cc-pvqz", symmetry=False, density_fit=True),
+        (),
+    ),
     "h20": Case("H20/cc-pVDZ", (20, "cc-pVDZ"), ()),
     "h24": Case("H24/cc-pVDZ", (24, "cc-pVDZ"), ("exact",), ("release",), long=True),
     "naphthalene": Case(

@@ -1,8 +1,9 @@
 """Time each rule for speed or memory alone, by turning it off in one solve where it applies.
 
 A rule must save a tenth of the time or of the memory, or it goes. The exit status is 1 if
-one does not, or if it moves the energy by over 1e-7 Eh. Every solve has a fresh process, and the
-figures are kept until the source changes.
+one does not, or if it moves the energy by over 1e-7 Eh. The solves with and without it run side by
+side, each in a fresh process on one core, so that a busy host slows both alike. The figures are
+kept until the source changes.
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ import argparse
 import json
 import sys
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -25,13 +27,13 @@ from bench.curves import pages
 from bench.molecules import OUT, build
 from bench.race import ROOT, code_digest
 from bench.targets import added_bytes
-from bench.timing import ALL_CORES, run_worker, undisturbed
+from bench.timing import ALL_CORES, CORES, run_worker
 from ctgpu._driver.dry_run import estimate
 from ctgpu._equations.precision import DOUBLE, Precision
 from ctgpu._solver.newton import DEEP
 
 PAGE = Path(__file__).parents[1] / "docs" / "validation" / "performance.md"
-_MOST_RUNS = 7
+_MOST_RUNS, _ONE_CORE = 7, dict.fromkeys(ALL_CORES, "1")
 _CHOSEN = Precision.chosen
 
 
@@ -51,21 +53,23 @@ def _double_integrals(*given: Any, **named: Any) -> Precision:
 
 _QUICK, _P = {"preset": "quick"}, "_equations.precision."
 RULES = {
-    "a guessed last product": Rule("benzene-tz-c1", {"_solver.gmres._STEADY": 0}, _QUICK),
-    "rare garbage collection": Rule("n2", {"_driver.collector._RARELY": 0}),
-    "late terms from the step before": Rule("benzene-c1", {"_solver.newton._LENDING_RATE": inf}),
+    "a guessed last product": Rule("naphthalene", {"_solver.gmres._STEADY": 0}, _QUICK),
+    "rare garbage collection": Rule("n2", {"_driver.collector._RARELY": 0}, _QUICK),
+    "late terms from the step before": Rule("benzene-tz", {"_solver.newton._LENDING_RATE": inf}),
     "single precision for small terms": Rule("benzene", {_P + "ROUNDING": inf}, {"conv_tol": 9e-6}),
     "single precision for a large series": Rule("benzene", {_P + "_MANY": inf}),
     "single precision for fitted integrals": Rule(
         "benzene-tz", {_P + "Precision.chosen": _double_integrals}, _QUICK
     ),
-    "single precision for large overlaps": Rule("h20", {_P + "_LARGE": inf}),
+    "single precision for large overlaps": Rule("h24", {_P + "_LARGE": inf}),
     "the preconditioner in windows": Rule("h20", {"_equations.directions._WINDOW": 10**9}),
     "no room for dropped directions": Rule(
         "feo-c1", {"_equations.directions._WORTH_TRIMMING": inf}
     ),
     "fitted blocks are kept": Rule("benzene-tz", {"_equations.budget._LEAN_SHARE": 0}, _QUICK),
-    "second order in tiles": Rule("benzene-5z-c1", {"_equations.perturbation._TILE": inf}, _QUICK),
+    "second order in tiles": Rule(
+        "benzene-qz-c1", {"_equations.perturbation._TILE": inf}, _QUICK | {"natural_virtuals": 1e-3}
+    ),
     "factors through the point group": Rule(
         "benzene-5z", {"_reference.eri.three_index._SPARSE": inf}, _QUICK
     ),
@@ -94,9 +98,8 @@ def _once(rule: Rule, off: str | None) -> tuple[float, int, float]:
     """Seconds, bytes and the energy."""
     options = {"backend": "numpy", **rule.options}
     if not rule.tightest:
-        run = partial(run_worker, "ctgpu", rule.case, ALL_CORES, without=off, **options)
-        record = undisturbed(run)
-        return record["seconds"], added_bytes(record), record["energy"]
+        record = run_worker("ctgpu", rule.case, _ONE_CORE, without=off, **options)
+        return record["processor_seconds"], added_bytes(record), record["energy"]
     mc, frozen = build(CASES[rule.case].source)
     with without(off):
         return 1.0, estimate(mc, frozen=frozen, max_memory=1, **options).peak_bytes, 0.0
@@ -105,9 +108,11 @@ def _once(rule: Rule, off: str | None) -> tuple[float, int, float]:
 def savings(name: str, budget: float) -> tuple[float, float, float]:
     """The shares of the time and the memory that a rule saves, and its change of the energy."""
     rule, start = RULES[name], perf_counter()
-    runs = [[_once(rule, x) for x in (name, None)]]
-    while not rule.tightest and len(runs) < _MOST_RUNS and perf_counter() - start < budget:
-        runs.append([_once(rule, x) for x in (name, None)])
+    budget = 0 if rule.tightest else budget
+    runs: list[list[tuple[float, int, float]]] = []
+    with ThreadPoolExecutor(1 if rule.tightest else min(CORES, 2)) as pool:
+        while not runs or (len(runs) < _MOST_RUNS and perf_counter() - start < budget):
+            runs.append(list(pool.map(partial(_once, rule), (name, None))))
     off, on = (min(each) for each in zip(*runs, strict=True))
     return 1 - on[0] / off[0], 1 - on[1] / off[1], abs(on[2] - off[2])
 
@@ -115,7 +120,7 @@ def savings(name: str, budget: float) -> tuple[float, float, float]:
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m bench.rules", description=__doc__)
     parser.add_argument(
-        "--budget", type=float, default=45, help="seconds in which a rule is repeated"
+        "--budget", type=float, default=20, help="seconds in which a rule is repeated"
     )
     parser.add_argument("--fresh", nargs="*", choices=RULES, help="time these again, or all")
     given, rows, passed = parser.parse_args(), [], True

@@ -20,7 +20,7 @@ Setting = dict[str, str]
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 ALL_CORES = {"OMP_NUM_THREADS": str(CORES), "OPENBLAS_NUM_THREADS": str(CORES)}
-_STOLEN, _TRIES = 0.05, 3
+_STOLEN, _PATIENCE = 0.05, 60
 
 
 class RunError(RuntimeError):
@@ -60,9 +60,10 @@ def run_worker(
 
 
 def undisturbed(run: Callable[[], Record]) -> Record:
-    """Run again, up to twice, if a virtual machine's host took over 5 % of the cores' time."""
+    """Run again if a virtual machine's host took over 5 % of the time, for up to a minute."""
     records: list[Record] = []
-    while len(records) < _TRIES and all(record["stolen"] > _STOLEN for record in records):
+    end = perf_counter() + _PATIENCE
+    while not records or (records[-1]["stolen"] > _STOLEN and perf_counter() < end):
         before, record, after = psutil.cpu_times(), run(), psutil.cpu_times()
         stolen = getattr(after, "steal", 0) - getattr(before, "steal", 0)
         records.append(record | {"stolen": stolen / max(sum(after) - sum(before), 1)})

@@ -13,7 +13,7 @@ import sys
 from dataclasses import replace
 from importlib import import_module, util
 from pathlib import Path
-from time import perf_counter
+from time import perf_counter, process_time
 from typing import Any
 
 import numpy as np
@@ -87,11 +87,11 @@ def lctsd(mc: Any, frozen: int, gigabytes: float | None = None, **options: Any) 
     before = psutil.Process().memory_info().rss
     if gigabytes:
         options["max_memory"] = 950 * gigabytes - before / 1e6
-    start = perf_counter()
+    start, used = perf_counter(), process_time()
     result = solve(mc, frozen=frozen, **options)
-    seconds = perf_counter() - start
     return {
-        "seconds": seconds,
+        "seconds": perf_counter() - start,
+        "processor_seconds": process_time() - used,
         "energy": result.e_tot,
         "e_ref": result.e_ref,
         "steps": result.n_steps,
