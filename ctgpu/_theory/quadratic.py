@@ -60,6 +60,7 @@ class _Found:
         t2, nu, eta = self.out.t2, self.out.orbitals.nu, self.out.orbitals.eta
         up = eta["a"] @ eta["b"] @ nu["i"] + nu["a"] @ nu["b"] @ eta["i"]
         down = eta["i"] @ eta["j"] @ nu["a"] + nu["i"] @ nu["j"] @ eta["a"]
+        # The largest sum is stored with its long axes last, as most of its terms are.
         t2["abiu"] += up * summed(self.three["abiu"], "uiba")
         t2["auij"] -= down * summed(self.three["ijau"], "auij")
 
