@@ -73,9 +73,12 @@ class PointGroup:
     def _inverse(self) -> Real:
         return np.asarray(np.linalg.inv(self.functions), dtype=np.float64)
 
-    def irreps_of(self, orbitals: Real) -> Index:
-        """For each orbital, the irrep of its largest part."""
-        return self.irreps[np.abs(self._inverse @ orbitals).argmax(axis=0)]
+    def irreps_of(self, orbitals: Real) -> Index | None:
+        """The irrep of each orbital, or None if any has a part in another."""
+        parts = np.abs(self._inverse @ orbitals)
+        irreps = self.irreps[parts.argmax(axis=0)]
+        foreign = parts * (self.irreps[:, None] != irreps)
+        return None if (foreign > TOLERANCE * parts.max(axis=0)).any() else irreps
 
     def matrix(self, operation: int) -> Real:
         """The operation, acting on columns of coefficients in the source's basis."""

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 from pyscf import ao2mo, mcscf, scf
+from scipy.spatial.transform import Rotation
 
+from ctgpu._errors import InputError
 from ctgpu._reference.prepare import prepare
 
 from .systems import (
@@ -150,3 +152,11 @@ def test_a_group_that_rounded_coordinates_hold_only_roughly(active):
     assert len(problem.irrep_names) == 4 and np.array_equal(source.mo_coeff, before)
     assert problem.orbitals.T @ metric @ problem.orbitals == pytest.approx(np.eye(24), abs=1e-12)
     assert problem.e_ref == pytest.approx(source.e_tot, abs=1e-9)
+
+
+def test_orbitals_from_before_a_slight_turn_of_the_molecule_are_refused():
+    mf = scf.RHF(molecule(WATER, "6-31g", symmetry=True)).run()
+    turn = Rotation.from_rotvec([5e-4, 0, 0])
+    mf.mol.set_geom_(turn.apply(mf.mol.atom_coords()), unit="Bohr")
+    with pytest.raises(InputError, match="not orthonormal"):
+        prepare(mf)

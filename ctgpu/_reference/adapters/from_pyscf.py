@@ -114,15 +114,15 @@ def pyscf_source(method: Any, root: int | None) -> RawReference:
 
 
 def _orthonormality_error(orbitals: Real, overlaps: Real, group: PointGroup | None) -> float:
-    """Refuses a large one, unless it is between irreps, and so comes from the geometry.
+    """Refuses a large one, unless it is between pure irreps, and so comes from the geometry.
 
     PySCF finds a group in coordinates that hold it to only 1e-5 bohr, and then never sees
     that orbitals of different irreps overlap.
     """
     errors = overlaps - np.eye(len(overlaps))
     error = checks.largest(errors)
-    if group is not None and _ORTHONORMAL < error < _FAR_OFF:
-        irreps = group.irreps_of(orbitals)
+    irreps = group.irreps_of(orbitals) if group and _ORTHONORMAL < error < _FAR_OFF else None
+    if irreps is not None:
         error = checks.largest(errors[irreps[:, None] == irreps])
     if error > _ORTHONORMAL:
         cure = _ROUNDED if error < _FAR_OFF else _OTHER_BASIS
