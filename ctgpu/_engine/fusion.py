@@ -34,15 +34,6 @@ def unfused(operand: Sum, labels: str, box: Box, names: str) -> Sum:
     return Recast(operand, labels, stored, layout(rows, box)).whole(labels[:-1] + names)
 
 
-def summed(operand: Sum, labels: str) -> Sum:
-    """The same sum, added up once, for many terms that would each be weighted or mirrored."""
-    if len(operand.terms) < 2:
-        return operand
-    box = tuple(operand.span(x) for x in labels)
-    stored = layout(box[: len(box) // 2], box[len(box) // 2 :])
-    return Recast(operand, labels, stored, stored).whole(labels)
-
-
 def stacked(operands: list[Sum], label: str, whole: Space) -> Sum:
     """Tensors one after the other along a label that runs within `whole`, now called `Z`.
 

@@ -14,7 +14,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from math import ceil
 
-from ctgpu._engine.fusion import fused, stacked, summed, tuples, unfused
+from ctgpu._engine.fusion import fused, stacked, tuples, unfused
 from ctgpu._engine.spaces import Space
 from ctgpu._engine.terms import Intermediate, Sum
 from ctgpu._engine.tiling import Tiling
@@ -60,16 +60,15 @@ class _Found:
         t2, nu, eta = self.out.t2, self.out.orbitals.nu, self.out.orbitals.eta
         up = eta["a"] @ eta["b"] @ nu["i"] + nu["a"] @ nu["b"] @ eta["i"]
         down = eta["i"] @ eta["j"] @ nu["a"] + nu["i"] @ nu["j"] @ eta["a"]
-        # The largest sum is stored with its long axes last, as most of its terms are.
-        t2["abiu"] += up * summed(self.three["abiu"], "uiba")
-        t2["auij"] -= down * summed(self.three["ijau"], "auij")
+        t2["abiu"] += up * self.three["abiu"]
+        t2["auij"] -= down * self.three["ijau"]
 
-        t2["abuw"] += (eta["a"] - nu["b"]) * summed(self.ladder["abuw"], "abuw")
-        t2["uwij"] += (nu["i"] - eta["j"]) * summed(self.ladder["ijuw"], "uwij")
+        t2["abuw"] += (eta["a"] - nu["b"]) * self.ladder["abuw"]
+        t2["uwij"] += (nu["i"] - eta["j"]) * self.ladder["ijuw"]
 
-        singlet, gap = summed(self.singlet, "auiw"), nu["i"] - nu["a"]
-        t2["auiw"] += gap * singlet
-        t2["auwi"] -= gap * summed(0.5 * singlet + self.triplet, "auwi")
+        gap = nu["i"] - nu["a"]
+        t2["auiw"] += gap * self.singlet
+        t2["auwi"] -= gap * (0.5 * self.singlet + self.triplet)
 
 
 class Quadratic:
