@@ -138,17 +138,21 @@ def _size(error: float | None) -> float:
 
 def presets(store: Store, docs: Path) -> str:
     """What each step from the whole solve to a preset changes, and the error that is left."""
-    steps = (
+    common = [
         ("(Q) with τ = 2·10⁻⁴", "cut (Q)", "(Q)"),
         ('then fitted and lean: `"quick"`', "quick", "cut (Q)"),
         ("(QT) with τ = 5·10⁻⁵", "cut (QT)", "(QT)"),
         ('then fitted: `"accurate"`', "accurate", "cut (QT)"),
-    )
-    jkfit = ('`"quick"` in cc-pVTZ-JKFIT', "JKFIT", "quick")
+    ]
+    steps = {
+        work.reactions: [*common, ('`"quick"` in cc-pVTZ-JKFIT', "JKFIT", "quick")],
+        work.barriers: common,
+        work.excitations: common,
+    }
     rows = []
-    for make in (work.reactions, work.barriers, work.excitations):
+    for make, taken in steps.items():
         group = make(store)
-        for label, method, before in (*steps, *[jkfit] * (make is work.reactions)):
+        for label, method, before in taken:
             if _complete(store, group, (before, method)):
                 both = (errors(store, group, method, against) for against in (before, None))
                 cells = (_summary(found, group.unit) for found in both)

@@ -15,9 +15,8 @@ from ctgpu._cli.request import Given
 from ctgpu._cli.terminal import Terminal
 from ctgpu._driver import ranks
 from ctgpu._driver.each import is_each
-from ctgpu._errors import InputError, warn
-from ctgpu._molecule.mole import expect_irrep, expected_irrep
-from ctgpu._molecule.partition import file_changes_irrep
+from ctgpu._errors import InputError
+from ctgpu._molecule.partition import forget_irrep
 from ctgpu._scan.identity import identity_of
 from ctgpu._structure.displacements import point_group
 from ctgpu._structure.effort import Effort
@@ -94,20 +93,10 @@ class StructureJob:
         if not self._given.get("overwrite"):
             with replaceable():
                 journal.take(self.on_first(journal.read))
-        if not journal.reads_irrep:
-            self._keep_state(path)
-        return journal
-
-    def _keep_state(self, path: Path) -> None:
-        """Go on in the state that the saved steps are of."""
         recipe = self._source.recipe
-        if file_changes_irrep(self.mol, recipe):
-            warn(
-                f"{path} is from a ctgpu that ignored irrep= in an XYZ file, so the job keeps the "
-                f"irrep of its SCF; for a state in {expected_irrep(self.mol)}, add --overwrite"
-            )
-            expect_irrep(self.mol, None)
+        if not journal.reads_irrep and forget_irrep([self.mol], recipe, path, "add --overwrite"):
             self._take(inputs.Fresh(self.mol, recipe), inputs.XYZ)
+        return journal
 
     def surface(self, journal: Journal) -> Surface:
         """Converge the reference, and see that the journal is of it."""

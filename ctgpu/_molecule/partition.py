@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import xor
@@ -15,7 +16,7 @@ from ctgpu._errors import InputError, counted, warn
 from ctgpu._molecule.avas import project
 from ctgpu._molecule.meanfield import mean_field
 from ctgpu._molecule.mixture import ANY, Kind, parse_mixture
-from ctgpu._molecule.mole import expected_irrep
+from ctgpu._molecule.mole import expect_irrep, expected_irrep
 from ctgpu._molecule.recipe import Irreps, Recipe
 from ctgpu._molecule.selection import Choice, Excitations, Selection
 
@@ -217,6 +218,21 @@ def file_changes_irrep(mol: gto.Mole, recipe: Recipe) -> bool:
         return number != 0
     mf = mean_field(mol, recipe)
     return number != _own_irrep(mf, irreps_of(mf, mf.mo_coeff))
+
+
+def forget_irrep(molecules: Sequence[gto.Mole], recipe: Recipe, stored: object, cure: str) -> bool:
+    """Go on as the ctgpu that wrote a `stored` file did, which took no irrep from a geometry.
+
+    If that gives another state, this warns and returns true. The `cure` starts the job afresh.
+    """
+    if changes := file_changes_irrep(molecules[0], recipe):
+        warn(
+            f"{stored} is from a ctgpu that ignored irrep= in an XYZ file, so the job keeps the "
+            f"irrep of its SCF; for a state in {expected_irrep(molecules[0])}, {cure}"
+        )
+    for mol in molecules:
+        expect_irrep(mol, None)
+    return changes
 
 
 def _number_of(mol: gto.Mole, name: str) -> int | None:

@@ -24,8 +24,14 @@ from ctgpu._files.locks import claimed
 from ctgpu._files.text import PathLike
 from ctgpu._molecule.cas import require_ci_memory
 from ctgpu._molecule.description import basis_name, describe, reference_name
-from ctgpu._molecule.mole import expect_irrep, expected_irrep
-from ctgpu._molecule.partition import check_against, core_size, file_changes_irrep, irrep_names
+from ctgpu._molecule.mole import expected_irrep
+from ctgpu._molecule.partition import (
+    check_against,
+    core_size,
+    file_changes_irrep,
+    forget_irrep,
+    irrep_names,
+)
 from ctgpu._molecule.recipe import Irreps, Recipe
 from ctgpu._options import Keywords, Options
 from ctgpu._reference.eri.fine_fit import is_rule
@@ -179,7 +185,7 @@ class Scan:
                 if not self._afresh:
                     self._progress = team.on_first(lambda: self._resumed(path))
                     if "irrep" in identity and "irrep" not in self._progress.identity:
-                        self._keep_state(path)
+                        forget_irrep(self._route.molecules, self._recipe, path, "start afresh")
             progress, count = self._progress, len(self._route.molecules)
             pending = [index for index in range(count) if not progress.is_done(index)]
             self._listener.resumed(count - len(pending))
@@ -213,17 +219,6 @@ class Scan:
             "curve, so its points are computed again"
         )
         return self._progress
-
-    def _keep_state(self, path: PathLike) -> None:
-        """Go on as a scan that took no irrep from its geometry, so that its points agree."""
-        first = self._route.molecules[0]
-        if file_changes_irrep(first, self._recipe):
-            warn(
-                f"{path} is from a ctgpu that ignored irrep= in an XYZ file, so the scan keeps the "
-                f"irrep of its SCF; for a curve in {expected_irrep(first)}, start afresh"
-            )
-        for mol in self._route.molecules:
-            expect_irrep(mol, None)
 
     def _save(self, path: PathLike) -> None:
         try:

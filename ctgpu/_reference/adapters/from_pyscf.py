@@ -64,32 +64,18 @@ def pyscf_source(method: Any, root: int | None) -> RawReference:
     hcore = checks.symmetric_matrix("get_hcore()", method.get_hcore(), n)
     metric = checks.symmetric_matrix("get_ovlp()", mf.get_ovlp(), n)
     mol = _with_basis(mf.mol) if mf.mol.natm and mf.mol.nao == n else None
-    group, overlaps = _point_group(mol), orbitals.T @ metric @ orbitals
-    error = _orthonormality_error(orbitals, overlaps, group)
+    group, (core, active) = _point_group(mol), _core_and_active(method, orbitals.shape[1])
+    orbitals, error = _orthonormal(orbitals, metric, group, np.concatenate([core, active]))
     hint = _ROUNDED if error > 1e-8 else _MISMATCH
     if is_cas and isinstance(mf, _DFHF) and mf.with_df and not isinstance(method, _DFCAS):
         hint = _MIXED_FIT
 
     if is_cas:
-        core = np.arange(method.ncore)
-        active = np.arange(method.ncore, method.ncore + method.ncas)
-        if method.ncore + method.ncas > orbitals.shape[1]:
-            raise InputError("mo_coeff has fewer columns than ncore + ncas.")
         solution = cas_states(method, root)
     else:
         choose_states(1, None, root)
-        occupations = checks.real_array("mo_occ", mf.mo_occ, (orbitals.shape[1],))
-        whole = np.clip(np.rint(occupations), 0, 2)
-        if checks.largest(occupations - whole) > 1e-8:
-            raise InputError(
-                "mo_occ has fractional occupations, so it is no determinant. "
-                "Put those orbitals in the active space of a CASCI or CASSCF."
-            )
-        core, active = np.flatnonzero(whole == 2), np.flatnonzero(whole == 1)
         solution = ActiveSolution(CIStates.determinant((len(active), 0)), float(mf.e_tot))
     _warn_if_loose(method, mf)
-    if checks.largest(overlaps - np.eye(len(overlaps))) > _ORTHONORMAL:
-        orbitals = _orthonormalised(orbitals, overlaps, np.concatenate([core, active]))
 
     repulsion = _repulsion(method, mf, mol, n)
     if mol is not None and np.allclose(metric, mol.intor_symmetric("int1e_ovlp")):  # not a model
@@ -113,29 +99,46 @@ def pyscf_source(method: Any, root: int | None) -> RawReference:
     )
 
 
-def _orthonormality_error(orbitals: Real, overlaps: Real, group: PointGroup | None) -> float:
-    """Refuses a large one, unless it is between pure irreps, and so comes from the geometry.
+def _core_and_active(method: Any, n_orbitals: int) -> tuple[Index, Index]:
+    """An SCF's open shells are its active orbitals."""
+    if isinstance(method, casci.CASBase):
+        if method.ncore + method.ncas > n_orbitals:
+            raise InputError("mo_coeff has fewer columns than ncore + ncas.")
+        return np.arange(method.ncore), np.arange(method.ncore, method.ncore + method.ncas)
+    occupations = checks.real_array("mo_occ", method.mo_occ, (n_orbitals,))
+    whole = np.clip(np.rint(occupations), 0, 2)
+    if checks.largest(occupations - whole) > 1e-8:
+        raise InputError(
+            "mo_occ has fractional occupations, so it is no determinant. "
+            "Put those orbitals in the active space of a CASCI or CASSCF."
+        )
+    return np.flatnonzero(whole == 2), np.flatnonzero(whole == 1)
 
-    PySCF finds a group in coordinates that hold it to only 1e-5 bohr, and then never sees
-    that orbitals of different irreps overlap.
+
+def _orthonormal(
+    orbitals: Real, metric: Real, group: PointGroup | None, first: Index
+) -> tuple[Real, float]:
+    """The orbitals, and their error in orthonormality. A large one is refused.
+
+    PySCF finds a group in coordinates that hold it to only 1e-5 bohr, and then never sees that
+    orbitals of different irreps overlap. That is not counted, but mended by Gram and Schmidt,
+    with some orbitals `first` so that their spans stay as they are.
     """
+    overlaps = orbitals.T @ metric @ orbitals
     errors = overlaps - np.eye(len(overlaps))
     error = checks.largest(errors)
-    irreps = group.irreps_of(orbitals) if group and _ORTHONORMAL < error < _FAR_OFF else None
+    if error <= _ORTHONORMAL:
+        return orbitals, error
+    irreps = group.irreps_of(orbitals) if group and error < _FAR_OFF else None
     if irreps is not None:
         error = checks.largest(errors[irreps[:, None] == irreps])
     if error > _ORTHONORMAL:
         cure = _ROUNDED if error < _FAR_OFF else _OTHER_BASIS
         raise InputError(f"mo_coeff is not orthonormal (off by {error:.1e}). {cure}")
-    return error
-
-
-def _orthonormalised(orbitals: Real, overlaps: Real, first: Index) -> Real:
-    """By Gram and Schmidt, with some orbitals `first`, so that their spans stay as they are."""
     order = np.concatenate([first, np.setdiff1d(np.arange(len(overlaps)), first)])
     lower = np.linalg.cholesky(overlaps[np.ix_(order, order)])
     turned: Real = solve_triangular(lower, orbitals[:, order].T, lower=True)
-    return turned.T[:, np.argsort(order)]
+    return turned.T[:, np.argsort(order)], error
 
 
 def _has_no_state(method: Any) -> bool:
