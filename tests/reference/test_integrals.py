@@ -6,7 +6,7 @@ import pytest
 from pyscf import ao2mo, df, lib, mcscf, scf
 
 from ctgpu._errors import InputError
-from ctgpu._reference.eri import four_index, repulsion, three_index
+from ctgpu._reference.eri import four_index, repulsion
 from ctgpu._reference.prepare import prepare
 from ctgpu._reference.record import Reference
 
@@ -100,14 +100,11 @@ def test_short_runs_of_a_triangle_change_nothing(monkeypatch, symmetry):
 
 @pytest.mark.parametrize("cart", [False, True])
 @pytest.mark.parametrize("atoms", [NITROGEN, LIH, ETHYLENE[0], "Ne 0 0 0"])
-def test_fitted_factors_through_the_point_group(monkeypatch, atoms, cart):
+def test_fitted_factors_are_those_of_pyscf(atoms, cart):
     mf = scf.RHF(molecule(atoms, "6-31g*", cart=cart, symmetry=True)).run()
     fitted = prepare(mf, frozen=1, density_fit="cc-pvdz-ri").integrals
     c = fitted.orbitals
     expected = c.T @ lib.unpack_tril(np.vstack(list(fitted.build().with_df.loop()))) @ c
-    monkeypatch.setattr(three_index, "_SPARSE", 0)
-    monkeypatch.setattr(three_index, "_CALL", 0)
-    assert three_index.OneIndex(c, fitted.irreps, fitted.symmetry, 1)._summing is not None
     p, q = np.tril_indices(c.shape[1])
     for some in (slice(None), np.isin(q, [0, 5])):
         close(fitted.factors(among=(p[some], q[some])), expected[:, p[some], q[some]], 1e-10)

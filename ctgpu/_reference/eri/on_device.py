@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from pyscf import lib
 
 from ctgpu._arrays import Index, Real, pair
 from ctgpu._backends.base import Array, Backend
@@ -57,10 +58,6 @@ class _TwoIndex:
         return two.reshape(len(packed), -1).take(self.wanted, axis=1)
 
 
-def _square(n: int) -> Index:
-    return pair(np.arange(n)[:, None], np.arange(n))
-
-
 def _for_pairs(backend: Backend, square: Array, orbitals: Real, p: Index, q: Index) -> _TwoIndex:
     """To the elements `(p[k], q[k])`. The first quarter is the costly one, and takes the `p`."""
     (heads, i), (tails, j) = (np.unique(each, return_inverse=True) for each in (p, q))
@@ -80,7 +77,8 @@ def fitted_factors(
     # If every pair has one of a few orbitals, those come first.
     uses = np.bincount(np.concatenate([p, q]), minlength=m)
     p, q = np.where(uses[p] >= uses[q], (p, q), (q, p))
-    transform = _for_pairs(backend, backend.upload(_square(n)), orbitals, p, q)
+    square = backend.upload(lib.square_mat_in_trilu_indices(n))
+    transform = _for_pairs(backend, square, orbitals, p, q)
     # Rows stay zero for fitting functions that PySCF drops as linearly dependent.
     factors, start = backend.xp.zeros((n_fitting, len(p))), 0
     for block in fitted.with_df.loop(max(1, _BATCH // n**2)):
@@ -117,7 +115,8 @@ class Halves:
         # Columns are in the order of the batches. The last is zero, for the pairs left out.
         columns = np.full(n * (n + 1) // 2, len(order))
         columns[self._pairs[order]] = np.arange(len(order))
-        self._square, self._skeleton = map(backend.upload, (_square(n), columns[_square(n)]))
+        square = lib.square_mat_in_trilu_indices(n)
+        self._square, self._skeleton = map(backend.upload, (square, columns[square]))
         self._weights = backend.upload(sizes[order, None].astype(np.float64))
         self._half: Array = None
         self._kept: list[Real] = []

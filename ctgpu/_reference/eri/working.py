@@ -75,8 +75,8 @@ class FittedIntegrals:
         c = self.orbitals
         if backend is not None and not backend.on_host:
             return fitted_factors(backend, self.build(), c, self.n_fitting, among)
-        with_df, pairs = self.build().with_df, among or np.tril_indices(c.shape[1])
-        return transformed_factors(with_df, c, self.irreps, self.symmetry, self.n_fitting, pairs)
+        p, q = among or np.tril_indices(c.shape[1])
+        return transformed_factors(self.build().with_df, c, self.n_fitting, p, q)
 
     def read_twice(self) -> FittedIntegrals:
         """The same, but the fit that one call computes is held for the next, and no longer."""
