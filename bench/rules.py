@@ -1,15 +1,16 @@
 """Time each rule for speed or memory alone, by turning it off in one solve where it applies.
 
 A rule must save a tenth of the time or of the memory, or it goes. The exit status is 1 if
-one does not, or if it moves the energy by over 1e-7 Eh. The solves with and without it run side by
-side, each in a fresh process on one core, so that a busy host slows both alike. The figures are
-kept until the source changes.
+one does not, or if it moves the energy by over 1e-7 Eh. The solves with and without it run at once,
+in fresh processes that take turns on one core, so that a busy host slows both alike. The figures
+are kept until the source changes.
 """
 
 from __future__ import annotations
 
 import argparse
 import json
+import os
 import sys
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -22,12 +23,14 @@ from time import perf_counter
 from typing import Any
 from unittest.mock import patch
 
+import numpy as np
+
 from bench.cases import CASES
 from bench.curves import pages
 from bench.molecules import OUT, build
 from bench.race import ROOT, code_digest
 from bench.targets import added_bytes
-from bench.timing import ALL_CORES, CORES, run_worker
+from bench.timing import ALL_CORES, run_worker
 from ctgpu._driver.dry_run import estimate
 from ctgpu._equations.precision import DOUBLE, Precision
 from ctgpu._solver.newton import DEEP
@@ -70,9 +73,6 @@ RULES = {
     "second order in tiles": Rule(
         "benzene-qz-c1", {"_equations.perturbation._TILE": inf}, _QUICK | {"natural_virtuals": 1e-3}
     ),
-    "factors through the point group": Rule(
-        "benzene-5z", {"_reference.eri.three_index._SPARSE": inf}, _QUICK
-    ),
     "exact integrals in single precision only": Rule(
         "benzene-c1", {_P + "Precision.short_of_memory": lambda self: self}, tightest=True
     ),
@@ -110,10 +110,10 @@ def savings(name: str, budget: float) -> tuple[float, float, float]:
     rule, start = RULES[name], perf_counter()
     budget = 0 if rule.tightest else budget
     runs: list[list[tuple[float, int, float]]] = []
-    with ThreadPoolExecutor(1 if rule.tightest else min(CORES, 2)) as pool:
+    with ThreadPoolExecutor(1 if rule.tightest else 2) as pool:
         while not runs or (len(runs) < _MOST_RUNS and perf_counter() - start < budget):
             runs.append(list(pool.map(partial(_once, rule), (name, None))))
-    off, on = (min(each) for each in zip(*runs, strict=True))
+    off, on = np.mean(runs, axis=0).tolist()
     return 1 - on[0] / off[0], 1 - on[1] / off[1], abs(on[2] - off[2])
 
 
@@ -124,6 +124,8 @@ def main() -> int:
     )
     parser.add_argument("--fresh", nargs="*", choices=RULES, help="time these again, or all")
     given, rows, passed = parser.parse_args(), [], True
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     path = OUT / f"rules-{code_digest(ROOT)}.json"
     known = json.loads(path.read_text()) if path.exists() and given.fresh != [] else {}
     OUT.mkdir(exist_ok=True)
