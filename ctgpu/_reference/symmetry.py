@@ -73,12 +73,11 @@ class PointGroup:
     def _inverse(self) -> Real:
         return np.asarray(np.linalg.inv(self.functions), dtype=np.float64)
 
-    def irreps_of(self, orbitals: Real) -> Index | None:
-        """The irrep of each orbital, or None if any has a part in another."""
-        parts = np.abs(self._inverse @ orbitals)
-        irreps = self.irreps[parts.argmax(axis=0)]
-        foreign = parts * (self.irreps[:, None] != irreps)
-        return None if (foreign > TOLERANCE * parts.max(axis=0)).any() else irreps
+    def forbidden(self, matrix: Real, orbitals: Real) -> Real:
+        """The part of an operator's matrix that joins different irreps, in some orbitals."""
+        u, parts = self.functions, self._inverse @ orbitals
+        joining = (u.T @ matrix @ u) * (self.irreps[:, None] != self.irreps)
+        return np.asarray(parts.T @ joining @ parts)
 
     def matrix(self, operation: int) -> Real:
         """The operation, acting on columns of coefficients in the source's basis."""

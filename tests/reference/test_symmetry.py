@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from pyscf import ao2mo, mcscf, scf
+from pyscf.mcscf import avas
 from scipy.spatial.transform import Rotation
 
 from ctgpu._errors import InputError
@@ -141,11 +142,20 @@ def test_degenerate_natural_orbitals_stay_within_irreps():
     check_cas(problem, mc)
 
 
-@pytest.mark.parametrize("active", [False, True])
-def test_a_group_that_rounded_coordinates_hold_only_roughly(active):
-    atoms = "O .066350 -.090079 .034241; H -.509370 .452068 .573748; H -.022566 .270104 -.848260"
-    mf = hartree_fock(atoms, "cc-pvdz", symmetry=True)
-    source = mcscf.CASCI(mf, 4, 4).run() if active else mf
+ROUNDED = "O .066350 -.090079 .034241; H -.509370 .452068 .573748; H -.022566 .270104 -.848260"
+
+
+def in_avas_orbitals(mf):
+    size, electrons, orbitals = avas.avas(mf, ["O 2p", "H 1s"])
+    return mcscf.CASCI(mf, size, electrons).run(orbitals)
+
+
+@pytest.mark.parametrize(
+    "method", [lambda mf: mf, lambda mf: mcscf.CASCI(mf, 4, 4).run(), in_avas_orbitals]
+)
+def test_a_group_that_rounded_coordinates_hold_only_roughly(method):
+    mf = hartree_fock(ROUNDED, "cc-pvdz", symmetry=True)
+    source = method(mf)
     before, metric = source.mo_coeff.copy(), mf.get_ovlp()
     assert np.abs(before.T @ metric @ before - np.eye(24)).max() > 1e-6
     problem = prepare(source)
@@ -154,8 +164,9 @@ def test_a_group_that_rounded_coordinates_hold_only_roughly(active):
     assert problem.e_ref == pytest.approx(source.e_tot, abs=1e-9)
 
 
-def test_orbitals_from_before_a_slight_turn_of_the_molecule_are_refused():
-    mf = scf.RHF(molecule(WATER, "6-31g", symmetry=True)).run()
+@pytest.mark.parametrize("atoms", [WATER, ROUNDED])
+def test_orbitals_from_before_a_slight_turn_of_the_molecule_are_refused(atoms):
+    mf = scf.RHF(molecule(atoms, "6-31g", symmetry=True)).run()
     turn = Rotation.from_rotvec([5e-4, 0, 0])
     mf.mol.set_geom_(turn.apply(mf.mol.atom_coords()), unit="Bohr")
     with pytest.raises(InputError, match="not orthonormal"):

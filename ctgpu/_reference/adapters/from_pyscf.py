@@ -44,7 +44,7 @@ _OTHER_BASIS = (
     "If the molecule has changed, run kernel() again; a model Hamiltonian must override get_ovlp."
 )
 _ROUNDED = (
-    "If the orbitals were read from a file with few decimals, replace them by "
+    "If the orbitals or the coordinates have few decimals, replace the orbitals by "
     "pyscf.lo.orth.vec_lowdin(mo_coeff, mf.get_ovlp()), and run the calculation from those."
 )
 
@@ -121,17 +121,15 @@ def _orthonormal(
     """The orbitals, and their error in orthonormality. A large one is refused.
 
     PySCF finds a group in coordinates that hold it to only 1e-5 bohr, and then never sees that
-    orbitals of different irreps overlap. That is not counted, but mended by Gram and Schmidt,
-    with some orbitals `first` so that their spans stay as they are.
+    functions of different irreps overlap. As much as that explains is not counted, but mended by
+    Gram and Schmidt, with some orbitals `first` so that their spans stay as they are.
     """
     overlaps = orbitals.T @ metric @ orbitals
-    errors = overlaps - np.eye(len(overlaps))
-    error = checks.largest(errors)
+    error = checks.largest(overlaps - np.eye(len(overlaps)))
     if error <= _ORTHONORMAL:
         return orbitals, error
-    irreps = group.irreps_of(orbitals) if group and error < _FAR_OFF else None
-    if irreps is not None:
-        error = checks.largest(errors[irreps[:, None] == irreps])
+    if group and error < _FAR_OFF:
+        error = max(error - float(np.linalg.norm(group.forbidden(metric, orbitals), 2)), 0.0)
     if error > _ORTHONORMAL:
         cure = _ROUNDED if error < _FAR_OFF else _OTHER_BASIS
         raise InputError(f"mo_coeff is not orthonormal (off by {error:.1e}). {cure}")
