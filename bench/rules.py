@@ -56,7 +56,7 @@ def _double_integrals(*given: Any, **named: Any) -> Precision:
 
 _QUICK, _P = {"preset": "quick"}, "_equations.precision."
 RULES = {
-    "a guessed last product": Rule("naphthalene", {"_solver.gmres._STEADY": 0}, _QUICK),
+    "a guessed last product": Rule("benzene-c1", {"_solver.gmres._STEADY": 0}, _QUICK),
     "rare garbage collection": Rule("n2", {"_driver.collector._RARELY": 0}, _QUICK),
     "late terms from the step before": Rule("benzene-tz", {"_solver.newton._LENDING_RATE": inf}),
     "single precision for small terms": Rule("benzene", {_P + "ROUNDING": inf}, {"conv_tol": 9e-6}),
