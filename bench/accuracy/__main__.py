@@ -15,6 +15,7 @@ PARTS = {
     "worse": (_ACCURACY, comparison.worse),
     "presets": (_ACCURACY, comparison.presets),
     "fade": (_ACCURACY, fade.third_differences),
+    "hard-cuts": (_ACCURACY, fade.hard_cases),
     "shares": (_ACCURACY, comparison.shares),
     "fci": (_ACCURACY, ground.methods),
     "curves": (_ACCURACY, benchmarks.curves),

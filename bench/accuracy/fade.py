@@ -1,8 +1,9 @@
-"""How smooth the error of the natural virtual orbitals is along a curve."""
+"""The error of the natural virtual orbitals along a curve: how smooth it is, and how large."""
 
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,24 +20,44 @@ _RANGES = {
     "o2": (1.12, 1.42),
 }
 _THRESHOLDS = {"τ = 2·10⁻⁴": 2e-4, "τ = 10⁻⁴": 1e-4, "τ = 5·10⁻⁵": 5e-5}
+_HARD = ("h2o/cc-pvtz", "n2/cc-pvtz", "hf-diffuse", "o2", "feo", "fe-h2o6-quintet")
+_CUTS = {"(Q), τ = 2·10⁻⁴": ("quadratic", 2e-4), "(QT), τ = 5·10⁻⁵": ("triples", 5e-5)}
+
+
+def _error(store: Store, name: str, x: float, tau: float, **options: Any) -> float | None:
+    cut, whole = (store.point(name, x, **options, **v) for v in ({"natural_virtuals": tau}, {}))
+    return pages.milli(cut["energy"], whole["energy"])
+
+
+def roughness(store: Store, name: str, tau: float) -> float:
+    """The largest third difference of the cut's error in L-CTSD(Q), in µEh."""
+    first, last = _RANGES[name]
+    grid = np.arange(first, last + _STEP / 2, _STEP).round(2)
+    errors = [_error(store, name, x, tau, quadratic=True, conv_tol=1e-6) for x in grid]
+    return 1e3 * float(np.abs(np.diff(errors, 3)).max())
 
 
 def third_differences(store: Store, docs: Path) -> str:
-    """The largest of each curve and threshold, for L-CTSD(Q)."""
-    rows = []
-    for name, (first, last) in _RANGES.items():
-        grid = np.arange(first, last + _STEP / 2, _STEP).round(2)
-        variants = [{}, *({"natural_virtuals": tau} for tau in _THRESHOLDS.values())]
-        energies = np.array(
-            [
-                [
-                    store.point(name, x, quadratic=True, conv_tol=1e-6, **v)["energy"]
-                    for v in variants
-                ]
-                for x in grid
-            ]
-        )
-        third = np.abs(np.diff(energies[:, 1:] - energies[:, :1], 3, axis=0)).max(axis=0)
-        title = f"{CURVES[name].title} = {first:g} to {last:g}"
-        rows.append([title, *(pages.number(1e6 * x, 1) for x in third)])
+    """For each curve and threshold."""
+    rows = [
+        [
+            f"{CURVES[name].title} = {first:g} to {last:g}",
+            *(pages.number(roughness(store, name, tau), 1) for tau in _THRESHOLDS.values()),
+        ]
+        for name, (first, last) in _RANGES.items()
+    ]
     return pages.table(["µEh", *_THRESHOLDS], rows)
+
+
+def hard_cases(store: Store, docs: Path) -> str:
+    """The range of each preset's cut over whole curves, and for metals."""
+    rows = []
+    for name in _HARD:
+        title, points = CURVES[name].title, CURVES[name].points
+        cells = (
+            pages.span([_error(store, name, x, tau, **{method: True}) for x in points])
+            for method, tau in _CUTS.values()
+        )
+        ends = " to ".join(f"{x:g}" for x in sorted({min(points), max(points)}))
+        rows.append([f"{title} = {ends}", *cells])
+    return pages.table(["mEh", *_CUTS], rows)

@@ -9,6 +9,8 @@ from pyscf import gto, mcscf, mp
 from scipy.linalg import block_diag, expm
 
 import ctgpu
+from bench.accuracy import fade
+from bench.curves.store import Store
 from ctgpu._driver import dry_run
 from ctgpu._equations import natural
 from ctgpu._reference.eri.working import ExactIntegrals, FittedIntegrals
@@ -171,14 +173,6 @@ def test_a_dry_run_says_what_it_has_to_assume():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("tau", [2e-4, 1e-4, 5e-5])
-@pytest.mark.parametrize("molecule", ["h2o", "n2"])
-def test_the_error_is_smooth(molecule, tau):
-    errors = []
-    for x in {"h2o": np.linspace(1, 1.24, 13), "n2": np.linspace(1, 1.3, 16)}[molecule]:
-        mc, frozen = reference(molecule, x, "cc-pvtz")
-        cut, whole = (
-            ctgpu.solve(mc, frozen=frozen, quadratic=True, natural_virtuals=t, conv_tol=1e-6)
-            for t in (tau, None)
-        )
-        errors.append(cut.e_tot - whole.e_tot)
-    assert np.abs(np.diff(errors, 3)).max() < 2e-6
+@pytest.mark.parametrize("curve", ["h2o/cc-pvtz", "n2/cc-pvtz"])
+def test_the_error_is_smooth(tmp_path, curve, tau):
+    assert fade.roughness(Store(tmp_path / "store.jsonl"), curve, tau) < 2  # µEh
