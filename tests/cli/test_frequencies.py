@@ -187,7 +187,6 @@ def test_intensities_are_those_of_the_dipole_along_each_mode(shell):
     ("atoms", "flags", "with_symmetry", "without"),
     [
         ("O 0 0 0\nH 0 .78 .66\nH 0 -.78 .66", "--cas 6 5 --root 0", "1A1,1B1,1A2", "3"),
-        ("O 0 0 0\nH 0 .78 .66\nH 0 -.78 .66", "--cas 6 5 --root 1", "1A1,3B1", "singlet,triplet"),
         ("C 0 0 0\nH 0 .97 .5\nH 0 -.97 .5", "--cas 6 6", "3B1", "triplet"),
         ("C 0 0 0\nH 0 .97 .5\nH 0 -.97 .5", "--cas 6 6 --root 0", "1A1,3B1", "singlet,triplet"),
     ],
@@ -199,6 +198,22 @@ def test_frequencies_agree_with_and_without_symmetry(shell, atoms, flags, with_s
     assert found == pytest.approx(
         shell.json(f"{line} {without} --symmetry off")["frequencies"], abs=1
     )
+
+
+@pytest.mark.slow
+def test_on_an_anharmonic_surface_the_two_converge_with_the_square_of_the_step(shell, monkeypatch):
+    """The B2 mode of this triplet is 7150i cm⁻¹, and the two displace along different lines."""
+    Path("a.xyz").write_text("O 0 0 0\nH 0 .78 .66\nH 0 -.78 .66")
+    line = "frequencies a.xyz -b sto-3g --frozen auto --quadratic --cas 6 5 --root 1 --overwrite"
+    gaps = []
+    for step in (0.005, 0.0025):
+        monkeypatch.setattr("ctgpu._structure.curvature._OF_GRADIENTS", step)
+        found, without = (
+            np.array(shell.json(f"{line} --states {states}")["frequencies"])
+            for states in ("1A1,3B1", "singlet,triplet --symmetry off")
+        )
+        gaps.append(np.abs(found - without).max())
+    assert gaps[1] < 1 and gaps[0] / gaps[1] == pytest.approx(4, rel=0.2)
 
 
 @pytest.mark.thorough
